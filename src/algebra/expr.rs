@@ -1,0 +1,193 @@
+//! Small tools for expressions.
+
+use std::any::{Any, TypeId};
+use std::collections::HashSet;
+use std::sync::LazyLock;
+
+use datafusion::arrow::datatypes::DataType;
+use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
+use datafusion::common::{Column, DFSchema, Result, ScalarValue};
+use datafusion::functions::all_default_functions;
+use datafusion::logical_expr::utils::split_conjunction;
+use datafusion::logical_expr::{
+    BinaryExpr, Case, Expr, ExprSchemable, Operator, ScalarUDF, Subquery, cast, lit,
+};
+
+/// Whether `test` holds for `expr` or any expression inside it.
+pub(crate) fn any(expr: &Expr, mut test: impl FnMut(&Expr) -> bool) -> bool {
+    expr.exists(|node| Ok(test(node))).unwrap_or(true)
+}
+
+/// Calls `visit` on `expr` and each expression inside it, parents first.
+pub(crate) fn for_each<'a>(expr: &'a Expr, mut visit: impl FnMut(&'a Expr)) {
+    let _ = expr.apply(|node| {
+        visit(node);
+        Ok(TreeNodeRecursion::Continue)
+    });
+}
+
+/// The operands of `expr`.
+pub(crate) fn children(expr: &Expr) -> Vec<&Expr> {
+    let mut children = vec![];
+    let _ = expr.apply_children(|child| {
+        children.push(child);
+        Ok(TreeNodeRecursion::Continue)
+    });
+    children
+}
+
+/// Replaces the outermost expressions for which `with` gives a value.
+pub(crate) fn replace(
+    expr: &Expr,
+    mut with: impl FnMut(&Expr) -> Result<Option<Expr>>,
+) -> Result<Expr> {
+    let replaced = expr.clone().transform_down(|node| {
+        Ok(match with(&node)? {
+            Some(new) => Transformed::new(new, true, TreeNodeRecursion::Jump),
+            None => Transformed::no(node),
+        })
+    })?;
+    Ok(replaced.data)
+}
+
+/// Replaces each column of `schema` by the expression at its position in `values`.
+pub(crate) fn substitute(expr: &Expr, schema: &DFSchema, values: &[Expr]) -> Result<Expr> {
+    replace(expr, |node| {
+        let index = position(node, schema);
+        Ok(index.and_then(|index| values.get(index)).cloned())
+    })
+}
+
+/// Where `expr` stands in `schema`, if it is one of its columns.
+pub(crate) fn position(expr: &Expr, schema: &DFSchema) -> Option<usize> {
+    schema.maybe_index_of_column(expr.try_as_col()?)
+}
+
+/// Every column of `schema`, as an expression.
+pub(crate) fn columns(schema: &DFSchema) -> Vec<Expr> {
+    schema.iter().map(Expr::from).collect()
+}
+
+/// An unqualified column whose name is taken as it is, not parsed.
+pub(crate) fn named(name: impl Into<String>) -> Expr {
+    Expr::Column(Column::new_unqualified(name))
+}
+
+/// Whether `expr` uses any column of `schema`.
+pub(crate) fn uses(expr: &Expr, schema: &DFSchema) -> bool {
+    any(expr, |node| position(node, schema).is_some())
+}
+
+/// Whether `expr` uses columns of `schema`, and no others.
+pub(crate) fn is_within(expr: &Expr, schema: &DFSchema) -> bool {
+    let foreign = |node: &Expr| match node {
+        Expr::Column(column) => !schema.is_column_from_schema(column),
+        Expr::OuterReferenceColumn(..) => true,
+        _ => false,
+    };
+    expr.any_column_refs() && !any(expr, foreign)
+}
+
+/// The subquery that `expr` itself is or tests.
+pub(crate) fn subquery(expr: &Expr) -> Option<&Subquery> {
+    match expr {
+        Expr::ScalarSubquery(subquery) => Some(subquery),
+        Expr::Exists(exists) => Some(&exists.subquery),
+        Expr::InSubquery(test) => Some(&test.subquery),
+        Expr::SetComparison(test) => Some(&test.subquery),
+        _ => None,
+    }
+}
+
+/// The conjuncts of a predicate.
+pub(crate) fn conjuncts(predicate: &Expr) -> Vec<Expr> {
+    split_conjunction(predicate).into_iter().cloned().collect()
+}
+
+/// The two sides of `expr`, if it applies `operator`.
+pub(crate) fn operands(expr: &Expr, operator: Operator) -> Option<(&Expr, &Expr)> {
+    match expr {
+        Expr::BinaryExpr(BinaryExpr { left, op, right }) if *op == operator => Some((left, right)),
+        _ => None,
+    }
+}
+
+/// Whether `op` compares two values.
+pub(crate) fn is_comparison(op: Operator) -> bool {
+    use Operator::*;
+    matches!(
+        op,
+        Eq | NotEq | Lt | LtEq | Gt | GtEq | IsDistinctFrom | IsNotDistinctFrom
+    )
+}
+
+/// `CASE WHEN condition THEN then ELSE otherwise END`.
+pub(crate) fn case(condition: Expr, then: Expr, otherwise: Option<Expr>) -> Expr {
+    let arms = vec![(Box::new(condition), Box::new(then))];
+    Expr::Case(Case::new(None, arms, otherwise.map(Box::new)))
+}
+
+/// `coalesce(value, fallback)`, in the form that DataFusion executes.
+pub(crate) fn or_else(value: Expr, fallback: Expr) -> Expr {
+    case(value.clone().is_not_null(), value, Some(fallback))
+}
+
+/// A NULL of the given type.
+pub(crate) fn null(data_type: &DataType) -> Result<Expr> {
+    ScalarValue::try_from(data_type).map(lit)
+}
+
+/// `expr` as a value of type `to`.
+pub(crate) fn cast_to(expr: Expr, to: &DataType, schema: &DFSchema) -> Result<Expr> {
+    Ok(match expr.get_type(schema)? == *to {
+        true => expr,
+        false => cast(expr, to.clone()),
+    })
+}
+
+/// The position of `item` in `items`, where it is added if it is new.
+pub(crate) fn intern<T: PartialEq>(items: &mut Vec<T>, item: T) -> usize {
+    items
+        .iter()
+        .position(|old| *old == item)
+        .unwrap_or_else(|| {
+            items.push(item);
+            items.len() - 1
+        })
+}
+
+/// Whether `function` is one of DataFusion's own, judged by its implementation.
+pub(crate) fn is_builtin(function: &ScalarUDF) -> bool {
+    fn implementation(function: &ScalarUDF) -> TypeId {
+        (function.inner().as_ref() as &dyn Any).type_id()
+    }
+    static BUILTIN: LazyLock<HashSet<TypeId>> = LazyLock::new(|| {
+        all_default_functions()
+            .iter()
+            .map(|f| implementation(f))
+            .collect()
+    });
+    BUILTIN.contains(&implementation(function))
+}
+
+/// Whether `expr` is sure to be NULL on a row where all its columns are NULL.
+#[recursive::recursive]
+pub(crate) fn is_strict(expr: &Expr) -> bool {
+    use Operator::*;
+    match expr {
+        Expr::Column(_) => true,
+        Expr::Alias(_) | Expr::Cast(_) | Expr::TryCast(_) | Expr::Not(_) | Expr::Negative(_) => {
+            children(expr).into_iter().all(is_strict)
+        }
+        Expr::Like(like) => is_strict(&like.expr),
+        Expr::InList(test) => !test.list.is_empty() && is_strict(&test.expr),
+        Expr::BinaryExpr(BinaryExpr { left, op, right }) => match op {
+            And | Or => is_strict(left) && is_strict(right),
+            Eq | NotEq | Lt | LtEq | Gt | GtEq | Plus | Minus | Multiply | Divide | Modulo => {
+                is_strict(left) || is_strict(right)
+            }
+            _ => false,
+        },
+        _ => false,
+    }
+}

@@ -1,0 +1,217 @@
+//! Sees a tree of joins through the projections and aliases inside it.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use datafusion::common::{DFSchema, Result};
+use datafusion::logical_expr::{Expr, Filter, JoinType, LogicalPlan, Projection, SubqueryAlias};
+
+use super::expr::{self, columns, is_strict, substitute};
+use super::plan::{self, Label, Names, Plan, Role};
+
+/// Inlining a chain of projections can grow an expression exponentially.
+const MAX_INLINED_NODES: usize = 200;
+
+/// A plan with the projections and aliases between its joins lifted out.
+///
+/// `root` has only joins and filters above its leaves, and no two leaves share a
+/// column name, so an expression means the same anywhere in it.
+#[derive(Debug, Clone)]
+pub(crate) struct JoinTree {
+    pub root: Plan,
+    /// The columns of the original plan, as expressions over `root`.
+    pub outputs: Vec<Expr>,
+}
+
+impl JoinTree {
+    pub fn new(plan: &Plan, names: &Names) -> Result<Self> {
+        Flattener {
+            names,
+            taken: Taken::default(),
+        }
+        .flatten(plan, false)
+    }
+
+    fn leaf(root: Plan) -> Self {
+        Self {
+            outputs: columns(root.schema()),
+            root,
+        }
+    }
+}
+
+/// Whether `node`, in a [`JoinTree`], is a leaf: neither a join nor a filter on one.
+pub(crate) fn is_leaf(mut node: &LogicalPlan) -> bool {
+    while let LogicalPlan::Filter(filter) = node {
+        node = &filter.input;
+    }
+    !matches!(node, LogicalPlan::Join(_))
+}
+
+/// The leaves of the tree under `node`, left to right.
+pub(crate) fn leaves(node: &Plan) -> Vec<Plan> {
+    let (mut leaves, mut pending) = (vec![], vec![Arc::clone(node)]);
+    while let Some(node) = pending.pop() {
+        match is_leaf(&node) {
+            true => leaves.push(node),
+            false => pending.extend(plan::inputs(&node).into_iter().rev()),
+        }
+    }
+    leaves
+}
+
+/// Keeps `eliminate_cross_join` from rebuilding the tree under `node` left-deep.
+///
+/// That rule stops at a projection, and `optimize_projections` keeps one that changes
+/// the order of columns. It costs nothing: a hash join takes it over.
+#[recursive::recursive]
+pub(crate) fn fenced(node: &Plan) -> Result<Plan> {
+    let is_inner =
+        |plan: &LogicalPlan| matches!(plan, LogicalPlan::Join(j) if j.join_type == JoinType::Inner);
+    let input = |input: &Plan| {
+        let input = fenced(input)?;
+        if !(is_inner(node) && is_inner(&input)) {
+            return Ok(input);
+        }
+        let reversed = columns(input.schema()).into_iter().rev().collect();
+        plan::project(input, reversed)
+    };
+    match node.as_ref() {
+        _ if is_leaf(node) => Ok(Arc::clone(node)),
+        LogicalPlan::Filter(filter) => {
+            plan::filter(input(&filter.input)?, vec![filter.predicate.clone()])
+        }
+        LogicalPlan::Join(join) => {
+            plan::rejoin(join, input(&join.left)?, input(&join.right)?, |e| {
+                Ok(e.clone())
+            })
+        }
+        _ => Ok(Arc::clone(node)),
+    }
+}
+
+/// The first node of `plan` that is no projection, filter or plain alias.
+pub(crate) fn core(mut plan: &LogicalPlan) -> &LogicalPlan {
+    loop {
+        plan = match plan {
+            _ if Label::Partial.is_on(plan) => return plan,
+            LogicalPlan::Projection(Projection { input, .. })
+            | LogicalPlan::Filter(Filter { input, .. })
+            | LogicalPlan::SubqueryAlias(SubqueryAlias { input, .. }) => input,
+            _ => return plan,
+        }
+    }
+}
+
+struct Flattener<'a> {
+    names: &'a Names,
+    taken: Taken,
+}
+
+impl Flattener<'_> {
+    /// With `padded`, an outer join above may put NULLs in place of this plan's
+    /// columns, so only expressions that turn NULL with them can be lifted.
+    #[recursive::recursive]
+    fn flatten(&mut self, plan: &Plan, padded: bool) -> Result<JoinTree> {
+        if !matches!(core(plan), LogicalPlan::Join(_)) {
+            return self.leaf(plan);
+        }
+        match plan.as_ref() {
+            LogicalPlan::SubqueryAlias(alias) => self.flatten(&alias.input, padded),
+            LogicalPlan::Filter(filter) => {
+                let JoinTree { root, outputs } = self.flatten(&filter.input, padded)?;
+                let predicate = substitute(&filter.predicate, filter.input.schema(), &outputs)?;
+                Ok(JoinTree {
+                    root: plan::filter(root, vec![predicate])?,
+                    outputs,
+                })
+            }
+            LogicalPlan::Projection(projection) => {
+                let stays = |expr: &Expr| expr.is_volatile() || (padded && !is_strict(expr));
+                if projection.expr.iter().any(stays) {
+                    return self.leaf(plan);
+                }
+                let input = self.flatten(&projection.input, padded)?;
+                let inline = |expr: &Expr| {
+                    substitute(
+                        &expr.clone().unalias(),
+                        projection.input.schema(),
+                        &input.outputs,
+                    )
+                };
+                let outputs = projection
+                    .expr
+                    .iter()
+                    .map(inline)
+                    .collect::<Result<Vec<_>>>()?;
+                if outputs.iter().any(is_large) {
+                    return self.leaf(plan);
+                }
+                Ok(JoinTree {
+                    root: input.root,
+                    outputs,
+                })
+            }
+            LogicalPlan::Join(join) => {
+                let [left_role, right_role] = Role::of(join.join_type);
+                // The key of a null-aware join must not become a constant.
+                let mut side = |input, role: Role| match role.returned {
+                    true => self.flatten(input, padded || role.padded || join.null_aware),
+                    false => self.leaf(input),
+                };
+                let (left, right) = (side(&join.left, left_role)?, side(&join.right, right_role)?);
+                let schema = plan::both_sides(join)?;
+                let both = [left.outputs.as_slice(), &right.outputs].concat();
+                let root = plan::rejoin(join, left.root, right.root, |e| {
+                    substitute(e, &schema, &both)
+                })?;
+                let mut outputs = match (left_role.returned, right_role.returned) {
+                    (true, true) => both,
+                    (true, false) => left.outputs,
+                    (false, _) => right.outputs,
+                };
+                if outputs.len() < join.schema.fields().len() {
+                    let mark = root.schema().iter().last();
+                    outputs.extend(mark.map(Expr::from));
+                }
+                Ok(JoinTree { root, outputs })
+            }
+            _ => self.leaf(plan),
+        }
+    }
+
+    fn leaf(&mut self, plan: &Plan) -> Result<JoinTree> {
+        let leaf = match self.taken.clashes(plan.schema()) {
+            true => self.names.label(Arc::clone(plan), Label::Table)?,
+            false => Arc::clone(plan),
+        };
+        self.taken.add(leaf.schema());
+        Ok(JoinTree::leaf(leaf))
+    }
+}
+
+fn is_large(expr: &Expr) -> bool {
+    let mut nodes = 0;
+    expr::for_each(expr, |_| nodes += 1);
+    nodes > MAX_INLINED_NODES
+}
+
+/// The qualified column names of the leaves so far.
+#[derive(Default)]
+struct Taken(HashSet<(String, String)>);
+
+impl Taken {
+    /// An unqualified name clashes with any column of that name, those still to come too.
+    fn clashes(&self, schema: &DFSchema) -> bool {
+        schema.iter().any(|(qualifier, field)| {
+            qualifier.is_none_or(|q| self.0.contains(&(q.table().into(), field.name().clone())))
+        })
+    }
+
+    fn add(&mut self, schema: &DFSchema) {
+        let names = schema.iter().filter_map(|(qualifier, field)| {
+            Some((qualifier?.table().to_owned(), field.name().clone()))
+        });
+        self.0.extend(names);
+    }
+}

@@ -1,0 +1,142 @@
+//! Follows values down a plan, to where they come from.
+
+use std::sync::Arc;
+
+use datafusion::common::Result;
+use datafusion::logical_expr::{Expr, JoinType, LogicalPlan};
+
+use super::expr::{self, columns, conjuncts, is_strict, is_within, subquery, substitute};
+use super::plan::{Label, Plan, Role, any_expr, inputs};
+
+/// `exprs`, which are over the columns of `node`, over those of its first input.
+/// Gives `None` unless `node` passes those values on unchanged from each input row.
+pub(crate) fn lower(node: &LogicalPlan, exprs: &[Expr]) -> Option<Vec<Expr>> {
+    let input = *node.inputs().first()?;
+    let values: Vec<_> = match node {
+        LogicalPlan::Projection(projection) => projection.expr.clone(),
+        LogicalPlan::Aggregate(aggregate) if !has_grouping_sets(&aggregate.group_expr) => {
+            aggregate.group_expr.clone()
+        }
+        LogicalPlan::Filter(_)
+        | LogicalPlan::SubqueryAlias(_)
+        | LogicalPlan::Sort(_)
+        | LogicalPlan::Limit(_)
+        | LogicalPlan::Window(_) => columns(input.schema()),
+        _ => return None,
+    };
+    let values: Vec<_> = values.into_iter().map(Expr::unalias).collect();
+    let is_computed = |node_expr: &Expr| {
+        matches!(node_expr, Expr::Column(_))
+            && expr::position(node_expr, node.schema()).is_none_or(|i| i >= values.len())
+    };
+    let lower = |expr: &Expr| {
+        let lowered = substitute(expr, node.schema(), &values).ok()?;
+        (!expr::any(expr, is_computed) && !lowered.is_volatile()).then_some(lowered)
+    };
+    exprs.iter().map(lower).collect()
+}
+
+pub(crate) fn has_grouping_sets(keys: &[Expr]) -> bool {
+    matches!(keys.first(), Some(Expr::GroupingSet(_)))
+}
+
+/// A plan seen as expressions over the first node that is no projection, filter or alias.
+pub(crate) struct Peeled {
+    pub core: Plan,
+    /// The plan's columns.
+    pub outputs: Vec<Expr>,
+    /// The conjuncts of its filters, innermost first.
+    pub conditions: Vec<Expr>,
+}
+
+impl Peeled {
+    /// Stops at a node that is volatile or has a correlated subquery, since neither can be moved.
+    pub fn new(plan: &Plan) -> Result<Self> {
+        let (mut core, mut layers) = (Arc::clone(plan), vec![]);
+        let is_fixed = |e: &Expr| {
+            e.is_volatile_node() || subquery(e).is_some_and(|s| !s.outer_ref_columns.is_empty())
+        };
+        while matches!(
+            *core,
+            LogicalPlan::Projection(_) | LogicalPlan::Filter(_) | LogicalPlan::SubqueryAlias(_)
+        ) && !any_expr(&core, is_fixed)
+            && !Label::Partial.is_on(&core)
+            && let Some(input) = inputs(&core).pop()
+        {
+            layers.push(std::mem::replace(&mut core, input));
+        }
+        let (mut outputs, mut conditions) = (columns(core.schema()), vec![]);
+        for layer in layers.iter().rev() {
+            match layer.as_ref() {
+                LogicalPlan::Projection(projection) => {
+                    let inline = |e: &Expr| {
+                        substitute(
+                            &e.clone().unalias_nested().data,
+                            projection.input.schema(),
+                            &outputs,
+                        )
+                    };
+                    outputs = projection.expr.iter().map(inline).collect::<Result<_>>()?;
+                }
+                LogicalPlan::Filter(filter) => {
+                    conditions.extend(conjuncts(&substitute(
+                        &filter.predicate,
+                        layer.schema(),
+                        &outputs,
+                    )?));
+                }
+                _ => {}
+            }
+        }
+        Ok(Self {
+            core,
+            outputs,
+            conditions,
+        })
+    }
+}
+
+/// The nodes of `plan`, top-down, that have every combination of values that `exprs`
+/// take in `plan`, and perhaps more, each with `exprs` over its own columns. Unless
+/// `nulls_matter`, combinations with a NULL may be missing.
+pub(crate) fn suppliers(
+    plan: &Plan,
+    exprs: Vec<Expr>,
+    nulls_matter: bool,
+) -> Vec<(Plan, Vec<Expr>)> {
+    let mut found = vec![(Arc::clone(plan), exprs)];
+    let mut next = 0;
+    while let Some((node, exprs)) = found.get(next).cloned() {
+        next += 1;
+        let LogicalPlan::Join(join) = node.as_ref() else {
+            found.extend(
+                lower(&node, &exprs)
+                    .zip(inputs(&node).pop())
+                    .map(|(exprs, input)| (input, exprs)),
+            );
+            continue;
+        };
+        for (side, (input, role)) in inputs(&node)
+            .into_iter()
+            .zip(Role::of(join.join_type))
+            .enumerate()
+        {
+            let equal = |expr: &Expr| {
+                let mut pairs = join.on.iter().map(|(l, r)| [l, r]);
+                let pair =
+                    pairs.find(|pair| pair[1 - side] == expr && join.join_type == JoinType::Inner);
+                pair.map_or(expr, |pair| pair[side]).clone()
+            };
+            let exprs: Vec<_> = exprs.iter().map(equal).collect();
+            let survives = |expr: &Expr| !role.padded || (!nulls_matter && is_strict(expr));
+            if role.returned
+                && exprs
+                    .iter()
+                    .all(|expr| is_within(expr, input.schema()) && survives(expr))
+            {
+                found.push((input, exprs));
+            }
+        }
+    }
+    found
+}

@@ -1,0 +1,11 @@
+//! Facts about expressions and plans that hold whatever the data: the ground for
+//! every legality check. Nothing here reads a statistic.
+
+pub(crate) mod aggregate;
+pub(crate) mod expr;
+pub(crate) mod fallible;
+pub(crate) mod join_tree;
+pub(crate) mod keys;
+pub(crate) mod lineage;
+pub(crate) mod normalize;
+pub(crate) mod plan;

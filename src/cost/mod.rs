@@ -1,0 +1,212 @@
+//! The one cost model: the rows, values and work of any logical plan.
+
+mod estimate;
+mod groups;
+pub(crate) mod join;
+mod selectivity;
+pub(crate) mod work;
+
+use std::rc::Rc;
+use std::sync::Arc;
+
+use datafusion::common::{DFSchema, Statistics};
+use datafusion::logical_expr::{
+    Aggregate, Distinct, Expr, FetchType, GroupingSet, LogicalPlan, TableScan,
+};
+
+pub(crate) use estimate::{ColumnEstimate, Estimate, MAX_ROWS};
+
+use crate::algebra::expr::conjuncts;
+use crate::algebra::plan::{PerPlan, Plan, inputs};
+use crate::statistics::{Snapshot, Table};
+
+/// The rows assumed where nothing is known. Such an estimate is marked, and steers no rule.
+const UNKNOWN_ROWS: f64 = 1000.0;
+
+/// Estimates plans bottom-up, and each shared node once.
+pub(crate) struct Estimator {
+    statistics: Snapshot,
+    done: PerPlan<Estimate>,
+}
+
+impl Estimator {
+    pub fn new(statistics: Snapshot) -> Self {
+        Self {
+            statistics,
+            done: PerPlan::new(),
+        }
+    }
+
+    #[recursive::recursive]
+    pub fn estimate(&self, plan: &Plan) -> Rc<Estimate> {
+        self.done.get(plan, || {
+            let inputs: Vec<_> = inputs(plan)
+                .iter()
+                .map(|input| self.estimate(input))
+                .collect();
+            self.derive(plan, &inputs).settled(plan.schema())
+        })
+    }
+
+    fn derive(&self, plan: &LogicalPlan, inputs: &[Rc<Estimate>]) -> Estimate {
+        match (plan, inputs) {
+            (LogicalPlan::TableScan(scan), _) => self.scan(scan),
+            (LogicalPlan::Values(values), _) => Estimate::of_rows(values.values.len() as f64),
+            (LogicalPlan::EmptyRelation(_), _) => Estimate::of_rows(1.0),
+            (LogicalPlan::Join(join), [left, right]) => join::estimate(join, left, right),
+            (LogicalPlan::Union(_), _) => union(inputs),
+            (LogicalPlan::Aggregate(aggregate), [input]) => grouped(aggregate, input),
+            (LogicalPlan::Distinct(Distinct::All(_)), [input]) => {
+                let mut output = Estimate::clone(input);
+                output.rows = input.groups(&input.columns);
+                output.cost += work::aggregate(input.rows, output.rows, &input.columns, 0.0);
+                output
+            }
+            (LogicalPlan::Projection(projection), [input]) => {
+                let schema = projection.input.schema();
+                let mut output =
+                    input.with_columns(projection.expr.iter().map(|e| input.column(e, schema)));
+                output.cost += input.rows * work::expressions(&projection.expr);
+                output
+            }
+            (LogicalPlan::Filter(filter), [input]) => {
+                let mut output = input.filtered(&conjuncts(&filter.predicate), plan.schema());
+                output.cost += input.rows * work::expressions([&filter.predicate])
+                    + work::copy(output.rows, output.width());
+                output
+            }
+            (LogicalPlan::Sort(sort), [input]) => {
+                let mut output = Estimate::clone(input);
+                output.rows = sort
+                    .fetch
+                    .map_or(input.rows, |fetch| input.rows.min(fetch as f64));
+                output.cost += work::sort(input.rows, output.rows);
+                output
+            }
+            (LogicalPlan::Window(_), [input]) => Estimate {
+                cost: input.cost + work::sort(input.rows, input.rows),
+                ..Estimate::clone(input)
+            },
+            (LogicalPlan::Limit(limit), [input]) => {
+                let mut output = Estimate::clone(input);
+                if let Ok(FetchType::Literal(Some(fetch))) = limit.get_fetch_type() {
+                    output.rows = input.rows.min(fetch as f64);
+                }
+                output
+            }
+            (
+                LogicalPlan::SubqueryAlias(_)
+                | LogicalPlan::Repartition(_)
+                | LogicalPlan::Subquery(_),
+                [input],
+            ) => Estimate::clone(input),
+            (LogicalPlan::Distinct(_), [input]) => input.with_columns([]),
+            _ => Estimate {
+                known: false,
+                cost: inputs.iter().map(|input| input.cost).sum(),
+                ..Estimate::of_rows(inputs.first().map_or(UNKNOWN_ROWS, |input| input.rows))
+            },
+        }
+    }
+
+    fn scan(&self, scan: &TableScan) -> Estimate {
+        let schema = scan.source.schema();
+        let known = self
+            .statistics
+            .table(scan)
+            .filter(|t| t.columns.len() == schema.fields().len());
+        let table = known.cloned().unwrap_or_else(|| {
+            let unknown = Statistics::new_unknown(&schema);
+            Arc::new(Table::declared(Arc::clone(&schema), UNKNOWN_ROWS, &unknown))
+        });
+        let mut all = Estimate {
+            known: known.is_some(),
+            ..Estimate::of_table(table)
+        };
+        let mut read = all.rows;
+        if !scan.filters.is_empty()
+            && let Ok(schema) =
+                DFSchema::try_from_qualified_schema(scan.table_name.clone(), &schema)
+        {
+            read *= all.unpruned(&scan.filters, &schema);
+            all = all.filtered(&scan.filters, &schema);
+        }
+        let mut output = match &scan.projection {
+            Some(projection) => all.with_columns(
+                projection
+                    .iter()
+                    .filter_map(|i| all.columns.get(*i).cloned()),
+            ),
+            None => all,
+        };
+        output.rows = scan
+            .fetch
+            .map_or(output.rows, |fetch| output.rows.min(fetch as f64));
+        output.cost = work::scan(read, &output.columns);
+        output
+    }
+}
+
+fn union(inputs: &[Rc<Estimate>]) -> Estimate {
+    let mut output = Estimate::of_rows(inputs.iter().map(|input| input.rows).sum());
+    output.cost = inputs.iter().map(|input| input.cost).sum();
+    output.known = inputs.iter().all(|input| input.known);
+    for index in 0..inputs.first().map_or(0, |input| input.columns.len()) {
+        let profiles = inputs
+            .iter()
+            .filter_map(|input| Some(input.columns.get(index)?.profile));
+        // Branches usually draw on the same values, but each adds its own constant.
+        let merged = profiles.reduce(|mut all, next| {
+            let constant = if next.distinct <= 1.0 { 1.0 } else { 0.0 };
+            all.distinct = (all.distinct + constant).max(next.distinct);
+            all.domain = all.domain.max(next.domain).max(all.distinct);
+            all.range = all
+                .range
+                .zip(next.range)
+                .map(|(a, b)| (a.0.min(b.0), a.1.max(b.1)));
+            all.width = all.width.max(next.width);
+            all.counted &= next.counted;
+            all
+        });
+        output.columns.extend(merged.map(ColumnEstimate::from));
+    }
+    output
+}
+
+fn grouped(aggregate: &Aggregate, input: &Estimate) -> Estimate {
+    let schema = aggregate.input.schema();
+    let sets: Vec<&[Expr]> = match aggregate.group_expr.as_slice() {
+        [Expr::GroupingSet(GroupingSet::GroupingSets(sets))] => {
+            sets.iter().map(Vec::as_slice).collect()
+        }
+        [Expr::GroupingSet(GroupingSet::Rollup(keys))] => {
+            (0..=keys.len()).map(|length| &keys[..length]).collect()
+        }
+        // The same number of sets and keys as a cube has, without listing each subset.
+        [Expr::GroupingSet(GroupingSet::Cube(keys))] => (0..1_usize << keys.len().min(10))
+            .map(|subset| &keys[..subset.count_ones() as usize])
+            .collect(),
+        keys => vec![keys],
+    };
+    let describe = |keys: &[Expr]| {
+        keys.iter()
+            .map(|key| input.column(key, schema))
+            .collect::<Vec<_>>()
+    };
+    let keys = match aggregate.group_expr.as_slice() {
+        [Expr::GroupingSet(set)] => {
+            describe(&set.distinct_expr().into_iter().cloned().collect::<Vec<_>>())
+        }
+        keys => describe(keys),
+    };
+    let mut output = input.with_columns(keys.iter().cloned());
+    output.rows = 0.0;
+    let calls = work::calls(&aggregate.aggr_expr);
+    for set in sets {
+        let groups = input.groups(&describe(set));
+        output.rows += groups;
+        output.cost += work::aggregate(input.rows, groups, &keys, calls);
+    }
+    output.cost += input.rows * work::expressions(&aggregate.group_expr);
+    output
+}

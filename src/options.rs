@@ -1,0 +1,185 @@
+//! The options under the `eager.` prefix.
+
+use std::any::Any;
+
+use datafusion::common::{Result, config_datafusion_err};
+use datafusion::config::{ConfigEntry, ConfigExtension, ConfigOptions, ExtensionOptions};
+
+/// A type that an option can have.
+trait Value: Sized {
+    const RANGE: &'static str;
+    fn parse(text: &str) -> Option<Self>;
+}
+
+impl Value for bool {
+    const RANGE: &'static str = "true or false";
+    fn parse(text: &str) -> Option<Self> {
+        text.to_ascii_lowercase().parse().ok()
+    }
+}
+
+impl Value for usize {
+    const RANGE: &'static str = "a whole number, 0 or more";
+    fn parse(text: &str) -> Option<Self> {
+        text.parse().ok()
+    }
+}
+
+impl Value for f64 {
+    const RANGE: &'static str = "a finite number, at least 1";
+    fn parse(text: &str) -> Option<Self> {
+        text.parse()
+            .ok()
+            .filter(|ratio: &f64| ratio.is_finite() && *ratio >= 1.0)
+    }
+}
+
+/// DataFusion's `extensions_options!` lists keys without their prefix, which
+/// breaks `SHOW`, and its errors name neither the option nor its range.
+macro_rules! options {
+    ($($(#[doc = $doc:literal])+ $name:ident: $type:ty = $default:expr,)+) => {
+        /// The crate's options. In SQL each has the prefix `eager.`.
+        ///
+        /// ```
+        /// use datafusion::prelude::{SessionConfig, SessionContext};
+        /// use datafusion_eager::EagerOptions;
+        ///
+        /// let mut options = EagerOptions::default();
+        /// options.min_reduction = 8.0;
+        /// let config = SessionConfig::new().with_option_extension(options);
+        /// datafusion_eager::install(&SessionContext::new_with_config(config))?;
+        /// # Ok::<(), datafusion::error::DataFusionError>(())
+        /// ```
+        #[derive(Debug, Clone, PartialEq)]
+        #[non_exhaustive]
+        pub struct EagerOptions {
+            $($(#[doc = $doc])+ pub $name: $type,)+
+        }
+
+        impl Default for EagerOptions {
+            fn default() -> Self {
+                Self { $($name: $default,)+ }
+            }
+        }
+
+        impl ExtensionOptions for EagerOptions {
+            fn as_any(&self) -> &dyn Any {
+                self
+            }
+
+            fn as_any_mut(&mut self) -> &mut dyn Any {
+                self
+            }
+
+            fn cloned(&self) -> Box<dyn ExtensionOptions> {
+                Box::new(self.clone())
+            }
+
+            fn set(&mut self, key: &str, value: &str) -> Result<()> {
+                match key {
+                    $(stringify!($name) => self.$name = parse(key, value)?,)+
+                    _ => return Err(config_datafusion_err!(
+                        "there is no option eager.{key}; the options are {}",
+                        [$(stringify!($name)),+].join(", ")
+                    )),
+                }
+                Ok(())
+            }
+
+            fn entries(&self) -> Vec<ConfigEntry> {
+                vec![$(ConfigEntry {
+                    key: concat!("eager.", stringify!($name)).to_owned(),
+                    value: Some(self.$name.to_string()),
+                    description: concat!($($doc),+).trim_start(),
+                }),+]
+            }
+        }
+    };
+}
+
+options! {
+    /// Run the rules. When false, plans are stock DataFusion's.
+    enabled: bool = true,
+    /// Skip the cost test and apply every legal rewrite. For testing.
+    force: bool = false,
+    /// Aggregate below joins and unions.
+    aggregation: bool = true,
+    /// Choose join order and build sides by cost.
+    join_order: bool = true,
+    /// Derive predicates for the other inputs of joins.
+    predicate_movement: bool = true,
+    /// Put expressions in a canonical form.
+    normalization: bool = true,
+    /// Merge aggregate subqueries over the same input.
+    subquery_merging: bool = true,
+    /// Aggregate only the groups that a join looks up.
+    group_restriction: bool = true,
+    /// Turn correlated aggregate subqueries into joins.
+    decorrelation: bool = true,
+    /// Keep DataFusion's rules from mixing up null-safe and plain join keys.
+    null_safe_joins: bool = true,
+    /// Have federated sources aggregate their own rows.
+    shard_aggregation: bool = true,
+    /// The fewest estimated rows per group that are worth an early aggregate.
+    min_reduction: f64 = 4.0,
+    /// Push AVG as SUM and COUNT.
+    decompose_avg: bool = true,
+    /// Aggregate early only where every table has statistics. When false, a
+    /// cautious rule stands in for missing statistics.
+    require_statistics: bool = true,
+    /// Aggregate below outer joins.
+    outer_joins: bool = true,
+    /// Aggregate below many-to-many joins, and on both sides of a join.
+    many_to_many: bool = true,
+    /// Aggregate early in queries that have DISTINCT aggregates.
+    distinct_aggregates: bool = true,
+    /// Aggregate early where an argument uses both sides of a join.
+    spanning_arguments: bool = true,
+    /// Push other aggregates through their state. Such plans call functions that
+    /// datafusion-proto cannot decode.
+    state_aggregates: bool = true,
+    /// The most pairs of inputs that the exact join search may try. Larger
+    /// problems are ordered greedily.
+    join_search_budget: usize = 30_000,
+    /// The most memory, in bytes, that cached statistics may hold.
+    statistics_cache_bytes: usize = 128 << 20,
+}
+
+fn parse<T: Value>(key: &str, value: &str) -> Result<T> {
+    T::parse(value.trim())
+        .ok_or_else(|| config_datafusion_err!("eager.{key} must be {}, not '{value}'", T::RANGE))
+}
+
+impl ConfigExtension for EagerOptions {
+    const PREFIX: &'static str = "eager";
+}
+
+impl EagerOptions {
+    /// A preset for cautious hosts: at least 10 rows a group; no outer joins,
+    /// many-to-many joins, DISTINCT aggregates or arguments that span tables;
+    /// statistics not required.
+    pub fn conservative() -> Self {
+        Self {
+            min_reduction: 10.0,
+            decompose_avg: true,
+            outer_joins: false,
+            many_to_many: false,
+            distinct_aggregates: false,
+            spanning_arguments: false,
+            require_statistics: false,
+            ..Self::default()
+        }
+    }
+
+    /// The options in `config`, or the defaults where a rule is used alone.
+    pub(crate) fn of(config: &ConfigOptions) -> Self {
+        config.extensions.get().cloned().unwrap_or_default()
+    }
+}
+
+/// Whether the session sends its plans to workers, which know only DataFusion's
+/// own functions. Ballista and datafusion-distributed each register options.
+pub(crate) fn runs_on_cluster(config: &ConfigOptions) -> bool {
+    let mut prefixes = config.extensions.iter().map(|(prefix, _)| prefix);
+    prefixes.any(|prefix| matches!(prefix, "ballista" | "distributed"))
+}

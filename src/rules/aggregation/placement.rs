@@ -1,0 +1,129 @@
+//! Builds the plan of a partial aggregate.
+
+use std::sync::Arc;
+
+use datafusion::common::Result;
+use datafusion::functions_aggregate::count::count;
+use datafusion::logical_expr::{Expr, LogicalPlan, Union, lit};
+
+use crate::algebra::aggregate::Partial;
+use crate::algebra::expr::{columns, intern, named, substitute};
+use crate::algebra::lineage::Peeled;
+use crate::algebra::plan::{self, Plan, numbered};
+
+const KEY: &str = "__eager_key_";
+const CALL: &str = "__eager_partial_";
+
+/// Groups `input` by `keys`, and returns the column that each key became.
+///
+/// Computed keys are projected first, so that the aggregate groups by plain columns,
+/// which filters can be pushed through.
+pub(super) fn group_by(
+    mut input: Plan,
+    keys: &[Expr],
+    calls: Vec<Expr>,
+) -> Result<(Plan, Vec<Expr>)> {
+    let (mut computed, mut distinct) = (vec![], vec![]);
+    let as_column = |key: &Expr| match key {
+        Expr::Column(_) => key.clone(),
+        _ => named(format!("{KEY}{}", intern(&mut computed, key.clone()))),
+    };
+    let keys: Vec<_> = keys.iter().map(as_column).collect();
+    for key in &keys {
+        intern(&mut distinct, key.clone());
+    }
+    if !computed.is_empty() {
+        let exprs = [columns(input.schema()), numbered(KEY, computed)].concat();
+        input = plan::project(input, exprs)?;
+    }
+    Ok((plan::aggregate(input, distinct, calls)?, keys))
+}
+
+/// The plan of `partial` over `input`. `refine` may improve each aggregate node.
+///
+/// A union is aggregated branch by branch. Its groups need not be merged: any way of
+/// cutting the rows into parts that agree on the keys is as good as any other.
+pub(super) fn place(
+    partial: &Partial,
+    input: &Plan,
+    refine: &mut dyn FnMut(Plan) -> Plan,
+) -> Result<Plan> {
+    let exprs = [partial.keys.as_slice(), &partial.calls].concat();
+    let mut parts = vec![];
+    for (input, mut keys) in branches(input, exprs)? {
+        let calls = keys.split_off(partial.keys.len());
+        parts.push(aggregate(input, &keys, calls, refine)?);
+    }
+    let all = match <[_; 1]>::try_from(parts) {
+        Ok([only]) => only,
+        Err(parts) => Arc::new(LogicalPlan::Union(Union::try_new(parts)?)),
+    };
+    plan::alias(all, &partial.name)
+}
+
+/// Whether [`place`] would aggregate `input` branch by branch.
+pub(super) fn is_union(input: &Plan) -> bool {
+    branches(input, vec![]).is_ok_and(|branches| branches.len() > 1)
+}
+
+/// The branches of `input` if it is a union, or else itself, each with `exprs` over its columns.
+fn branches(input: &Plan, exprs: Vec<Expr>) -> Result<Vec<(Plan, Vec<Expr>)>> {
+    let Peeled {
+        core,
+        outputs,
+        conditions,
+    } = Peeled::new(input)?;
+    let union = match core.as_ref() {
+        LogicalPlan::Union(union)
+            if union
+                .inputs
+                .iter()
+                .all(|branch| has_types_of(branch, &core)) =>
+        {
+            union
+        }
+        _ => return Ok(vec![(Arc::clone(input), exprs)]),
+    };
+    // A filter that is still here could not be pushed into the branches.
+    if !conditions.is_empty() {
+        return Ok(vec![(Arc::clone(input), exprs)]);
+    }
+    let branch = |branch: &Plan| {
+        // Plain names cannot clash with the generated ones.
+        let renamed = plan::project(Arc::clone(branch), numbered("c", columns(branch.schema())))?;
+        let own = columns(renamed.schema());
+        let rebase = |expr| {
+            substitute(
+                &substitute(expr, input.schema(), &outputs)?,
+                core.schema(),
+                &own,
+            )
+        };
+        Ok((renamed, exprs.iter().map(rebase).collect::<Result<_>>()?))
+    };
+    union.inputs.iter().map(branch).collect()
+}
+
+fn has_types_of(branch: &LogicalPlan, union: &LogicalPlan) -> bool {
+    let [branch, union] =
+        [branch, union].map(|plan| plan.schema().fields().iter().map(|f| f.data_type()));
+    branch.eq(union)
+}
+
+fn aggregate(
+    input: Plan,
+    keys: &[Expr],
+    calls: Vec<Expr>,
+    refine: &mut dyn FnMut(Plan) -> Plan,
+) -> Result<Plan> {
+    let mut distinct = vec![];
+    let mut result = |call| named(format!("{CALL}{}", intern(&mut distinct, call)));
+    let results: Vec<_> = calls.into_iter().map(&mut result).collect();
+    // Without keys an aggregate gives a row even on empty input.
+    let is_not_empty = keys
+        .is_empty()
+        .then(|| result(count(lit(1_i64))).gt(lit(0_i64)));
+    let (grouped, keys) = group_by(input, keys, numbered(CALL, distinct))?;
+    let rows = plan::filter(refine(grouped), is_not_empty.into_iter().collect())?;
+    plan::project(rows, [numbered("k", keys), numbered("a", results)].concat())
+}

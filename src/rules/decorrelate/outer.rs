@@ -1,0 +1,183 @@
+//! What a subquery takes from the outer query.
+
+use std::sync::Arc;
+
+use datafusion::common::{Column, DFSchema, Result};
+use datafusion::logical_expr::utils::split_conjunction;
+use datafusion::logical_expr::{Distinct, Expr, JoinType, LogicalPlan, Operator};
+
+use crate::algebra::expr::{self, columns, intern, operands, subquery};
+use crate::algebra::fallible::may_fail;
+use crate::algebra::lineage::{has_grouping_sets, suppliers};
+use crate::algebra::plan::{self, Plan, any_expr, inputs, is_repeatable, numbered};
+use crate::explain::Reason;
+
+/// Whether the node `plan` itself refers to the outer query.
+pub(super) fn refers(plan: &LogicalPlan) -> bool {
+    any_expr(plan, |expr| matches!(expr, Expr::OuterReferenceColumn(..)))
+}
+
+/// Whether `plan` or any node below it refers to the outer query.
+#[recursive::recursive]
+pub(super) fn is_correlated(plan: &LogicalPlan) -> bool {
+    refers(plan) || plan.inputs().into_iter().any(is_correlated)
+}
+
+/// The outer columns that `plan` refers to. They must all be in `outer`, and no
+/// subquery inside it may reach past its own parent.
+pub(super) fn references(plan: &LogicalPlan, outer: &DFSchema) -> Result<Vec<Column>, Reason> {
+    let (mut found, mut pending, mut skips_a_level) = (vec![], vec![plan], false);
+    while let Some(node) = pending.pop() {
+        pending.extend(node.inputs());
+        any_expr(node, |expr| {
+            if let Expr::OuterReferenceColumn(_, column) = expr {
+                skips_a_level |= !outer.is_column_from_schema(column);
+                intern(&mut found, column.clone());
+            }
+            for inner in subquery(expr)
+                .iter()
+                .flat_map(|inner| &inner.outer_ref_columns)
+            {
+                let Expr::OuterReferenceColumn(_, column) = inner else {
+                    continue;
+                };
+                skips_a_level |= !node
+                    .inputs()
+                    .iter()
+                    .any(|input| input.schema().is_column_from_schema(column));
+            }
+            false
+        });
+    }
+    // In a fixed order, so that sibling subqueries get the same domain and can be merged.
+    found.sort();
+    match skips_a_level {
+        true => Err(Reason::Unsupported(
+            "a reference to a query more than one level out",
+        )),
+        false => Ok(found),
+    }
+}
+
+/// The distinct values of `references` among the rows of `outer`, or a superset.
+pub(super) fn domain(outer: &Plan, references: &[Column]) -> Result<Plan, Reason> {
+    let values = references.iter().cloned().map(Expr::Column).collect();
+    let mut sources = suppliers(outer, values, true).into_iter();
+    let (source, values) =
+        sources
+            .find(|(source, _)| is_repeatable(source))
+            .ok_or(Reason::Unsupported(
+                "outer values that could differ when computed twice",
+            ))?;
+    let projected = plan::project(source, numbered("d", values))?;
+    let keys = columns(projected.schema());
+    Ok(plan::aggregate(projected, keys, vec![])?)
+}
+
+/// How a conjunct of a subquery's filter uses the outer query.
+pub(super) enum Use<'a> {
+    Not,
+    /// `inner = outer`.
+    Equality(&'a Expr, &'a Expr),
+    /// It tests outer values alone.
+    OuterOnly,
+    Other,
+}
+
+impl<'a> Use<'a> {
+    pub fn of(conjunct: &'a Expr, schema: &DFSchema) -> Self {
+        let is_outer = |e: &Expr| {
+            e.contains_outer() && !e.any_column_refs() && !expr::any(e, |n| subquery(n).is_some())
+        };
+        let is_inner =
+            |e: &Expr| !e.contains_outer() && e.any_column_refs() && !may_fail(e, schema);
+        match operands(conjunct, Operator::Eq) {
+            _ if !conjunct.contains_outer() => Self::Not,
+            _ if conjunct.is_volatile() => Self::Other,
+            _ if is_outer(conjunct) => Self::OuterOnly,
+            Some((a, b)) if is_inner(a) && is_outer(b) => Self::Equality(a, b),
+            Some((a, b)) if is_outer(a) && is_inner(b) => Self::Equality(b, a),
+            _ => Self::Other,
+        }
+    }
+}
+
+/// Whether `plan` can be unnested without a domain: its only correlation is equalities,
+/// which can be lifted to its top. With `guarded`, nothing on the way may fail.
+#[recursive::recursive]
+pub(super) fn is_equality_only(plan: &LogicalPlan, guarded: bool) -> bool {
+    if !is_correlated(plan) {
+        return true;
+    }
+    let lifts = match plan {
+        LogicalPlan::Filter(filter) => {
+            let mut conjuncts = split_conjunction(&filter.predicate).into_iter();
+            conjuncts.all(|conjunct| !matches!(Use::of(conjunct, plan.schema()), Use::Other))
+        }
+        _ if refers(plan) || (guarded && computes_fallibly(plan)) => false,
+        LogicalPlan::Aggregate(aggregate) => {
+            !aggregate.group_expr.is_empty() && !has_grouping_sets(&aggregate.group_expr)
+        }
+        LogicalPlan::Join(join) => {
+            join.join_type == JoinType::Inner
+                && !(is_correlated(&join.left) && is_correlated(&join.right))
+        }
+        LogicalPlan::Projection(_)
+        | LogicalPlan::SubqueryAlias(_)
+        | LogicalPlan::Sort(_)
+        | LogicalPlan::Limit(_) => true,
+        _ => matches!(plan, LogicalPlan::Distinct(Distinct::All(_))),
+    };
+    lifts
+        && plan
+            .inputs()
+            .into_iter()
+            .all(|input| is_equality_only(input, guarded))
+}
+
+/// Whether a projection, or the keys and arguments of an aggregate, may fail.
+pub(super) fn computes_fallibly(node: &LogicalPlan) -> bool {
+    match node {
+        LogicalPlan::Projection(projection) => projection
+            .expr
+            .iter()
+            .any(|e| may_fail(e, projection.input.schema())),
+        LogicalPlan::Aggregate(aggregate) => {
+            let calls: Vec<_> = aggregate
+                .aggr_expr
+                .iter()
+                .map(|call| call.clone().unalias())
+                .collect();
+            let mut computed = calls
+                .iter()
+                .flat_map(expr::children)
+                .chain(&aggregate.group_expr);
+            computed.any(|expr| may_fail(expr, aggregate.input.schema()))
+        }
+        _ => false,
+    }
+}
+
+/// The input of a sort, with the columns that only the sort's subqueries refer to.
+/// The SQL planner leaves those out of the projection below it.
+pub(super) fn with_missing_columns(input: &Plan, sort: &LogicalPlan) -> Result<Plan> {
+    let LogicalPlan::Projection(projection) = input.as_ref() else {
+        return Ok(Arc::clone(input));
+    };
+    let mut exprs = projection.expr.clone();
+    any_expr(sort, |expr| {
+        for reference in subquery(expr)
+            .iter()
+            .flat_map(|found| &found.outer_ref_columns)
+        {
+            if let Expr::OuterReferenceColumn(_, column) = reference
+                && !input.schema().is_column_from_schema(column)
+                && projection.input.schema().is_column_from_schema(column)
+            {
+                intern(&mut exprs, Expr::Column(column.clone()));
+            }
+        }
+        false
+    });
+    plan::project(inputs(input).remove(0), exprs)
+}

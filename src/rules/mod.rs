@@ -1,0 +1,34 @@
+//! The rules, for hosts that assemble their own optimizer.
+//!
+//! [`install`](crate::install) adds them all in the right places. A rule made with
+//! `new` has the statistics that need no I/O: those of memory tables and of
+//! providers. One made `from` an [`Eager`](crate::Eager) shares that one's statistics.
+
+mod aggregation;
+mod context;
+mod decorrelate;
+mod join_order;
+mod merge;
+mod normalize;
+mod null_safe;
+mod predicates;
+mod restrict;
+
+pub use aggregation::EagerAggregation;
+pub(crate) use context::{has_choices, with_statistics};
+pub use decorrelate::Decorrelation;
+pub use join_order::JoinOrder;
+pub use merge::SubqueryMerging;
+pub use normalize::Normalization;
+pub use null_safe::NullSafeJoins;
+pub use predicates::PredicateMovement;
+pub use restrict::GroupRestriction;
+
+/// The rules that ask the cost model.
+pub(crate) const COST_BASED: [&str; 5] = [
+    merge::NAME,
+    predicates::NAME,
+    restrict::NAME,
+    join_order::NAME,
+    aggregation::NAME,
+];

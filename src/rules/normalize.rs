@@ -1,0 +1,85 @@
+//! Puts the expressions of a plan in canonical form.
+
+use datafusion::common::tree_node::Transformed;
+use datafusion::common::{DFSchema, Result};
+use datafusion::logical_expr::expr_rewriter::NamePreserver;
+use datafusion::logical_expr::{Expr, LogicalPlan};
+use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
+
+use super::context::is_preparing;
+use crate::algebra::expr::intern;
+use crate::algebra::plan::{any_expr, both_sides};
+use crate::explain::journal;
+use crate::{EagerOptions, normalize};
+
+const NAME: &str = "eager_normalization";
+
+/// Applies [`normalize`] to filters, join conditions and projections. Output names
+/// do not change.
+///
+/// ```text
+/// Filter: 5 < t.b AND t.a = 1 AND t.b > 5    =>    Filter: t.a = 1 AND t.b > 5
+/// ```
+#[derive(Debug, Default)]
+#[non_exhaustive]
+pub struct Normalization;
+
+impl Normalization {
+    /// The rule on its own.
+    pub fn new() -> Self {
+        Self
+    }
+}
+
+impl OptimizerRule for Normalization {
+    fn name(&self) -> &str {
+        NAME
+    }
+
+    fn apply_order(&self) -> Option<ApplyOrder> {
+        Some(ApplyOrder::BottomUp)
+    }
+
+    fn rewrite(
+        &self,
+        plan: LogicalPlan,
+        config: &dyn OptimizerConfig,
+    ) -> Result<Transformed<LogicalPlan>> {
+        let options = EagerOptions::of(&config.options());
+        let has_operator = |expr: &Expr| matches!(expr, Expr::BinaryExpr(_) | Expr::Not(_));
+        if !(options.enabled && options.normalization)
+            || is_preparing(config)
+            || !any_expr(&plan, has_operator)
+        {
+            return Ok(Transformed::no(plan));
+        }
+        let schema = match &plan {
+            LogicalPlan::Filter(filter) => Ok(DFSchema::clone(filter.input.schema())),
+            LogicalPlan::Projection(projection) => Ok(DFSchema::clone(projection.input.schema())),
+            LogicalPlan::Join(join) => both_sides(join),
+            LogicalPlan::TableScan(scan) => {
+                DFSchema::try_from_qualified_schema(scan.table_name.clone(), &scan.source.schema())
+            }
+            _ => return Ok(Transformed::no(plan)),
+        };
+        let Ok(schema) = schema else {
+            return Ok(Transformed::no(plan));
+        };
+        let names = NamePreserver::new(&plan);
+        let mut plan = plan.map_expressions(|expr| {
+            let normal = names.save(&expr).restore(normalize(expr.clone(), &schema)?);
+            let changed = normal != expr;
+            Ok(Transformed::new_transformed(normal, changed))
+        })?;
+        if plan.transformed {
+            journal::note(NAME, || "the query's expressions".into(), None);
+            // `push_down_filter` gives a scan each spelling of a predicate that it meets.
+            if let LogicalPlan::TableScan(scan) = &mut plan.data {
+                for filter in std::mem::take(&mut scan.filters) {
+                    intern(&mut scan.filters, filter);
+                }
+            }
+        }
+        Ok(plan)
+    }
+}

@@ -1,0 +1,371 @@
+//! Answers questions about a table by running them on a sample of its rows.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use datafusion::arrow::array::{Array, ArrayRef, AsArray, make_comparator};
+use datafusion::arrow::buffer::BooleanBuffer;
+use datafusion::arrow::compute::kernels::length::length;
+use datafusion::arrow::compute::{SortOptions, cast, sum};
+use datafusion::arrow::datatypes::{DataType, Float64Type};
+use datafusion::arrow::record_batch::RecordBatch;
+use datafusion::common::hash_utils::{RandomState, create_hashes};
+use datafusion::common::{DFSchema, Result};
+use datafusion::logical_expr::Expr;
+use datafusion::logical_expr::execution_props::ExecutionProps;
+use datafusion::logical_expr::physical_planning_context::PhysicalPlanningContext;
+use datafusion::physical_expr::create_physical_expr;
+use parking_lot::Mutex;
+
+use super::layout::{BLOCKS, RUN_ROWS};
+use super::table::Profile;
+use crate::algebra::expr::{any, is_builtin, named, subquery};
+
+/// The most answers of one kind that are remembered before they are all dropped.
+const MEMO_ENTRIES: usize = 64;
+/// A share counts as measured once this many runs or rows bear on it.
+const ENOUGH_EVIDENCE: usize = 8;
+
+/// Whether evaluating `expr` at planning time has no effect and no unknown cost.
+pub(super) fn is_harmless(expr: &Expr) -> bool {
+    !any(expr, |node| match node {
+        Expr::ScalarFunction(call) => node.is_volatile_node() || !is_builtin(&call.func),
+        Expr::Placeholder(_) | Expr::ScalarVariable(..) | Expr::HigherOrderFunction(_) => true,
+        _ => subquery(node).is_some(),
+    })
+}
+
+#[derive(Debug)]
+struct Memo<V>(Mutex<HashMap<Vec<Expr>, V>>);
+
+impl<V> Default for Memo<V> {
+    fn default() -> Self {
+        Self(Mutex::default())
+    }
+}
+
+impl<V: Clone> Memo<V> {
+    fn get(&self, key: &[Expr], compute: impl FnOnce() -> V) -> V {
+        if let Some(value) = self.0.lock().get(key) {
+            return value.clone();
+        }
+        let value = compute();
+        let mut memo = self.0.lock();
+        if memo.len() >= MEMO_ENTRIES {
+            memo.clear();
+        }
+        memo.insert(key.to_vec(), value.clone());
+        value
+    }
+}
+
+/// Some rows of some columns of a table. Expressions name the columns without a qualifier.
+#[derive(Debug, Default)]
+pub(crate) struct Sample {
+    rows: Option<Arc<Rows>>,
+    selections: Memo<Option<Arc<Selection>>>,
+}
+
+#[derive(Debug)]
+struct Rows {
+    batch: RecordBatch,
+    schema: DFSchema,
+    /// The share of the table that was read.
+    share: f64,
+    clustered: Memo<bool>,
+}
+
+impl Rows {
+    fn is_clustered(&self, column: &str) -> bool {
+        let array = self.batch.column_by_name(column);
+        self.clustered
+            .get(&[named(column)], || array.is_some_and(is_clustered))
+    }
+
+    fn evaluate(&self, expr: &Expr) -> Option<ArrayRef> {
+        if let Expr::Column(column) = expr {
+            return self.batch.column_by_name(&column.name).cloned();
+        }
+        let (props, context) = (ExecutionProps::new(), PhysicalPlanningContext::default());
+        let physical = create_physical_expr(expr, &self.schema, &props, &context).ok()?;
+        physical
+            .evaluate(&self.batch)
+            .ok()?
+            .into_array(self.batch.num_rows())
+            .ok()
+    }
+
+    fn is_whole(&self) -> bool {
+        self.share >= 1.0
+    }
+}
+
+impl Sample {
+    pub(super) fn with_columns(&self, mut new: Vec<(String, ArrayRef)>, rows: f64) -> Result<Self> {
+        if let Some(old) = &self.rows {
+            let names = old.schema.fields().iter().map(|field| field.name().clone());
+            new.extend(names.zip(old.batch.columns().iter().cloned()));
+        }
+        if new.is_empty() {
+            return Ok(Self::default());
+        }
+        let columns = new.into_iter().map(|(name, array)| (name, array, true));
+        let batch = RecordBatch::try_from_iter_with_nullable(columns)?;
+        let schema = DFSchema::try_from(batch.schema())?;
+        let share = (batch.num_rows().max(1) as f64 / rows.max(1.0)).min(1.0);
+        Ok(Self {
+            rows: Some(Arc::new(Rows {
+                batch,
+                schema,
+                share,
+                clustered: Memo::default(),
+            })),
+            selections: Memo::default(),
+        })
+    }
+
+    pub(super) fn has(&self, column: &str) -> bool {
+        self.rows
+            .as_ref()
+            .is_some_and(|rows| rows.batch.column_by_name(column).is_some())
+    }
+
+    /// Whether a filter on `column` lets a scan skip most of the other rows.
+    pub fn is_clustered(&self, column: &str) -> bool {
+        self.rows
+            .as_ref()
+            .is_some_and(|rows| rows.is_clustered(column))
+    }
+
+    /// Memory held, with room for the remembered selections.
+    pub(super) fn bytes(&self) -> usize {
+        self.rows.as_ref().map_or(0, |rows| {
+            rows.batch.get_array_memory_size() + MEMO_ENTRIES * rows.batch.num_rows() / 8
+        })
+    }
+
+    /// Whether `expr` can be run on the sample.
+    pub fn covers(&self, expr: &Expr) -> bool {
+        let is_absent = |node: &Expr| node.try_as_col().is_some_and(|c| !self.has(&c.name));
+        !any(expr, is_absent) && is_harmless(expr)
+    }
+
+    /// The sampled rows that pass all of `predicates`, which the sample must cover.
+    pub fn select(&self, predicates: &[Expr]) -> Option<Arc<Selection>> {
+        let rows = self.rows.as_ref()?;
+        self.selections.get(predicates, || {
+            Selection::new(rows, predicates).map(Arc::new)
+        })
+    }
+
+    /// Improves the profile of a sampled column.
+    pub(super) fn refine(&self, name: &str, profile: &mut Profile) -> Option<()> {
+        let array = self
+            .rows
+            .as_ref()?
+            .batch
+            .column_by_name(name)
+            .filter(|a| !a.is_empty())?;
+        let (all, column) = (self.select(&[])?, named(name));
+        let rows = array.len() as f64;
+        profile.nulls = array.logical_null_count() as f64 / rows;
+        if let Ok(lengths) = length(array).and_then(|l| cast(&l, &DataType::Float64)) {
+            profile.width = sum(lengths.as_primitive::<Float64Type>()).unwrap_or(0.0) / rows;
+        }
+        let distinct = all.distinct(std::slice::from_ref(&column))?;
+        profile.count(distinct);
+        // Only now: the sample may miss both ends of a column, so its range is no bound.
+        profile.range = profile.range.or_else(|| all.range(&column));
+        Some(())
+    }
+}
+
+/// The sampled rows that pass some predicates.
+#[derive(Debug)]
+pub(crate) struct Selection {
+    rows: Arc<Rows>,
+    mask: BooleanBuffer,
+    /// How far the true share of passing rows may be from the sample's.
+    doubt: f64,
+    distinct: Memo<Option<f64>>,
+    ranges: Memo<Option<(f64, f64)>>,
+}
+
+impl Selection {
+    fn new(rows: &Arc<Rows>, predicates: &[Expr]) -> Option<Self> {
+        let length = rows.batch.num_rows();
+        let mut mask = BooleanBuffer::new_set(length);
+        for predicate in predicates {
+            let passed = rows.evaluate(predicate)?;
+            let passed = passed.as_boolean_opt()?;
+            mask = &mask & passed.values();
+            if let Some(valid) = passed.nulls() {
+                mask = &mask & valid.inner();
+            }
+        }
+        let mixed_runs = (0..length / RUN_ROWS)
+            .map(|run| mask.slice(run * RUN_ROWS, RUN_ROWS).count_set_bits())
+            .filter(|passed| (1..RUN_ROWS).contains(passed));
+        let mut columns = predicates.iter().flat_map(Expr::column_refs);
+        let doubt = if rows.is_whole() || mixed_runs.count() >= ENOUGH_EVIDENCE {
+            0.0
+        } else if columns.any(|c| rows.is_clustered(&c.name)) {
+            // The passing rows lie together, perhaps between two blocks.
+            1.0 / BLOCKS as f64
+        } else {
+            1.0 / length.max(1) as f64
+        };
+        let (distinct, ranges) = Default::default();
+        Some(Self {
+            rows: Arc::clone(rows),
+            mask,
+            doubt,
+            distinct,
+            ranges,
+        })
+    }
+
+    /// The share of the table's rows that pass. `guess` decides within the sample's doubt.
+    pub fn share(&self, guess: f64) -> f64 {
+        let seen = self.mask.count_set_bits() as f64 / self.mask.len().max(1) as f64;
+        guess.min(seen + self.doubt).max(seen - self.doubt)
+    }
+
+    /// Whether enough rows passed to describe the table's passing rows.
+    fn is_telling(&self) -> bool {
+        self.rows.is_whole() || self.mask.count_set_bits() >= ENOUGH_EVIDENCE * ENOUGH_EVIDENCE
+    }
+
+    /// The lowest and highest value of `expr` among the rows.
+    pub fn range(&self, expr: &Expr) -> Option<(f64, f64)> {
+        self.ranges.get(std::slice::from_ref(expr), || {
+            let mut values = self.rows.evaluate(expr).filter(|_| self.is_telling())?;
+            match values.data_type() {
+                t if t.is_temporal() => values = cast(&values, &DataType::Int64).ok()?,
+                t if t.is_numeric() => {}
+                _ => return None,
+            }
+            let values = cast(&values, &DataType::Float64).ok()?;
+            let values = values.as_primitive::<Float64Type>();
+            let passed = self.mask.set_indices().filter(|row| values.is_valid(*row));
+            let numbers = passed
+                .map(|row| values.value(row))
+                .filter(|n| n.abs() < 1e300);
+            numbers
+                .map(|n| (n, n))
+                .reduce(|a, b| (a.0.min(b.0), a.1.max(b.1)))
+        })
+    }
+
+    /// Whether the sample is the whole table.
+    pub fn is_exact(&self) -> bool {
+        self.rows.is_whole()
+    }
+
+    /// The distinct combinations of `exprs` among the table's passing rows.
+    pub fn distinct(&self, exprs: &[Expr]) -> Option<f64> {
+        self.distinct.get(exprs, || {
+            let arrays = exprs.iter().map(|expr| self.rows.evaluate(expr));
+            let arrays = arrays
+                .collect::<Option<Vec<_>>>()
+                .filter(|_| self.is_telling())?;
+            let mut hashes = vec![0; self.mask.len()];
+            create_hashes(&arrays, &RandomState::default(), &mut hashes).ok()?;
+            let passed = self
+                .mask
+                .set_indices()
+                .map(|row| (row / RUN_ROWS, hashes[row]));
+            Some(estimate_distinct(passed, self.rows.share))
+        })
+    }
+}
+
+/// Whether equal or neighbouring values of a column lie together.
+fn is_clustered(array: &ArrayRef) -> bool {
+    let Ok(compare) = make_comparator(array, array, SortOptions::default()) else {
+        return false;
+    };
+    let pairs = (1..array.len()).step_by(array.len() / 1000 + 1);
+    let falls = pairs
+        .clone()
+        .filter(|row| compare(row - 1, *row).is_gt())
+        .count();
+    let rises = pairs
+        .clone()
+        .filter(|row| compare(row - 1, *row).is_lt())
+        .count();
+    falls.min(rises) * 20 < pairs.count()
+}
+
+/// Scales up the distinct values of a sample, given as (run, hash), that is `share` of a table.
+///
+/// This is Haas and Stokes's first-order jackknife. Adjacent rows are not independent
+/// draws, so repeats within a run count once (Chaudhuri, Das and Srivastava, 2004).
+fn estimate_distinct(values: impl Iterator<Item = (usize, u64)>, share: f64) -> f64 {
+    // For each value: the last run it was seen in, and whether it was in another.
+    let mut seen = datafusion::common::HashMap::<u64, (usize, bool)>::default();
+    let (mut rows, mut draws, mut changes, mut previous) = (0.0, 0.0, 0.0, None);
+    for (run, hash) in values {
+        rows += 1.0;
+        let entry = seen.entry(hash).or_insert((usize::MAX, false));
+        if entry.0 != run {
+            *entry = (run, entry.0 != usize::MAX);
+            draws += 1.0;
+        }
+        if previous.is_some_and(|(old_run, old_hash)| old_run == run && old_hash != hash) {
+            changes += 1.0;
+        }
+        previous = Some((run, hash));
+    }
+    let distinct = seen.len() as f64;
+    if share >= 1.0 || seen.is_empty() {
+        return distinct;
+    }
+    let once = seen.values().filter(|(_, repeated)| !repeated).count() as f64;
+    let estimate = distinct / (1.0 - (1.0 - share) * once / draws);
+    // A table has no more values than places where the value changes. Those can be
+    // counted where runs have many rows and few changes.
+    match changes < draws / 2.0 && rows > draws * ENOUGH_EVIDENCE as f64 {
+        true => estimate.min(distinct + changes / share),
+        false => estimate,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::layout;
+    use super::*;
+
+    #[test]
+    fn distinct_counts_hold_for_scattered_sorted_and_unique_values() {
+        let rows = 6_000_000;
+        let scattered = |row: usize| {
+            (row as u64)
+                .wrapping_mul(0x9E37_79B9_7F4A_7C15)
+                .swap_bytes()
+        };
+        let cases: [(f64, &dyn Fn(usize) -> u64); 4] = [
+            (1e4, &|row| {
+                scattered(row)
+                    .wrapping_mul(0xD6E8_FEB8_6659_FD93)
+                    .swap_bytes()
+                    % 10_000
+            }),
+            (1.5e6, &|row| row as u64 / 4),
+            (6e3, &|row| row as u64 / 1000),
+            (6e6, &|row| row as u64),
+        ];
+        for (truth, value) in cases {
+            let sample: Vec<_> = layout::runs(rows, BLOCKS).into_iter().flatten().collect();
+            let values = sample
+                .iter()
+                .enumerate()
+                .map(|(i, row)| (i / RUN_ROWS, value(*row)));
+            let estimate = estimate_distinct(values, sample.len() as f64 / rows as f64);
+            assert!(
+                (0.5..2.0).contains(&(estimate / truth)),
+                "{estimate} for {truth}"
+            );
+        }
+    }
+}
