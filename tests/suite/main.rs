@@ -1,0 +1,12 @@
+//! Black-box tests of `datafusion-eager`, in one binary so that DataFusion is linked once.
+
+mod concurrency;
+mod install;
+mod limits;
+mod options;
+mod plans;
+mod property;
+mod slt;
+mod splits;
+mod statistics;
+mod support;

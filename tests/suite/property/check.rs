@@ -1,0 +1,157 @@
+//! The properties that every generated query must have.
+
+use std::panic::AssertUnwindSafe;
+use std::time::Duration;
+
+use datafusion::common::{Result, exec_err};
+use datafusion::execution::SessionStateBuilder;
+use datafusion::prelude::SessionContext;
+use futures::FutureExt;
+
+use super::case::Case;
+use super::tables::Table;
+use crate::support::answer::{Answer, Difference};
+use crate::support::{Mode, explain, internal_error};
+
+/// Turns a query that never ends into a failure that names it.
+const PATIENCE: Duration = Duration::from_secs(120);
+
+/// The optimizer rules without which stock cannot run a query at all.
+const ESSENTIAL_RULES: [&str; 6] = [
+    "rewrite_set_comparison",
+    "simplify_expressions",
+    "replace_distinct_aggregate",
+    "decorrelate_predicate_subquery",
+    "scalar_subquery_to_join",
+    "optimize_projections",
+];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Fault {
+    WrongRows,
+    WrongNames,
+    WrongTypes,
+    NewError,
+    InternalError,
+    NotIdempotent,
+}
+
+#[derive(Debug)]
+pub struct Failure {
+    pub fault: Fault,
+    pub mode: Mode,
+    pub detail: String,
+}
+
+pub enum Verdict {
+    /// The oracle gave this error, so there is nothing to compare with.
+    NoOracle(String),
+    /// Every property holds, and these rules fired when forced.
+    Passed(Vec<&'static str>),
+    Failed(Failure),
+}
+
+pub async fn check(case: &Case) -> Verdict {
+    let stock = case.session(Mode::Stock).await.expect("a valid case");
+    let expected = match guarded(Answer::of(&stock, &case.oracle)).await {
+        Ok(answer) => answer,
+        Err(error) => return Verdict::NoOracle(error.to_string()),
+    };
+    let both = async {
+        let fired = check_mode(case, Mode::Forced, &stock, &expected).await?;
+        check_mode(case, Mode::Default, &stock, &expected).await?;
+        Ok(fired)
+    };
+    both.await.map_or_else(Verdict::Failed, Verdict::Passed)
+}
+
+/// Checks the query in one mode, and returns the rules that fired.
+async fn check_mode(
+    case: &Case,
+    mode: Mode,
+    stock: &SessionContext,
+    expected: &Answer,
+) -> Result<Vec<&'static str>, Failure> {
+    let failure = |fault, detail| Failure {
+        fault,
+        mode,
+        detail,
+    };
+    let new_error = |error| failure(Fault::NewError, format!("{error}"));
+    let ours = case.session(mode).await.expect("a valid case");
+
+    let explanation = guarded(explain(&ours, &case.query)).await;
+    let explanation = explanation.map_err(new_error)?;
+    if let Some(error) = internal_error(&explanation) {
+        return Err(failure(Fault::InternalError, error));
+    }
+    let fired = explanation.fired();
+
+    let actual = guarded(Answer::of(&ours, &case.query)).await;
+    let actual = actual.map_err(|e| failure(Fault::NewError, format!("fired {fired:?}\n{e}")))?;
+    if let Some(difference) = expected.difference(&actual)
+        && !stock_is_at_fault(case, &actual).await
+    {
+        let fault = match difference {
+            Difference::Names => Fault::WrongNames,
+            Difference::Types => Fault::WrongTypes,
+            Difference::Rows => Fault::WrongRows,
+        };
+        let detail = format!("fired {fired:?}\nexpected {expected}\nfound {actual}");
+        return Err(failure(fault, detail));
+    }
+
+    if !fired.is_empty() {
+        let change = match guarded(change_on_second_optimization(&ours, &case.query)).await {
+            Ok(change) => change,
+            Err(error) => Some(format!("optimizing again fails: {error}")),
+        };
+        if let Some(change) = change
+            && let Ok(None) = guarded(change_on_second_optimization(stock, &case.query)).await
+        {
+            let detail = format!("fired {fired:?}\n{change}");
+            return Err(failure(Fault::NotIdempotent, detail));
+        }
+    }
+    Ok(fired)
+}
+
+/// Whether stock itself gives `actual` once it has no constraints and next to no optimizer.
+///
+/// Its rules have faults of their own, such as taking a nullable UNIQUE column for a key.
+async fn stock_is_at_fault(case: &Case, actual: &Answer) -> bool {
+    let mut plain = case.clone();
+    plain.tables = case.tables.iter().map(Table::without_constraints).collect();
+    let state = plain
+        .session(Mode::Stock)
+        .await
+        .expect("a valid case")
+        .state();
+    let mut rules = state.optimizers().to_vec();
+    rules.retain(|rule| ESSENTIAL_RULES.contains(&rule.name()));
+    let state = SessionStateBuilder::new_from_existing(state).with_optimizer_rules(rules);
+    let ctx = SessionContext::new_with_state(state.build());
+    let answer = guarded(Answer::of(&ctx, &case.oracle)).await;
+    answer.is_ok_and(|answer| answer.difference(actual).is_none())
+}
+
+/// The optimized plan and the result of optimizing that, if they differ.
+async fn change_on_second_optimization(ctx: &SessionContext, sql: &str) -> Result<Option<String>> {
+    let once = ctx.sql(sql).await?.into_optimized_plan()?;
+    let twice = ctx.state().optimize(&once)?;
+    let (once, twice) = (once.to_string(), twice.to_string());
+    Ok((once != twice).then(|| format!("once:\n{once}\ntwice:\n{twice}")))
+}
+
+/// Reports a panic or a hang as an error, so that the run goes on.
+async fn guarded<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
+    match tokio::time::timeout(PATIENCE, AssertUnwindSafe(work).catch_unwind()).await {
+        Ok(Ok(result)) => result,
+        Ok(Err(panic)) => {
+            let message = (panic.downcast_ref::<String>().map(String::as_str))
+                .or(panic.downcast_ref::<&str>().copied());
+            exec_err!("panic: {}", message.unwrap_or("no message"))
+        }
+        Err(_) => exec_err!("no result after {PATIENCE:?}"),
+    }
+}
