@@ -389,6 +389,8 @@ pub(crate) enum Label {
     Subquery,
     /// The distinct outer values of a correlated subquery.
     Domain,
+    /// A query that a federated source runs.
+    Remote,
 }
 
 const PREFIX: &str = "__eager_";
@@ -403,10 +405,11 @@ impl Label {
             Self::Keys => "keys",
             Self::Subquery => "subquery",
             Self::Domain => "domain",
+            Self::Remote => "remote",
         }
     }
 
-    /// Whether the node `plan` is an alias with this label.
+    /// Whether the node `plan` is an alias or a scan with this label.
     pub fn is_on(self, plan: &LogicalPlan) -> bool {
         generated_name(plan).is_some_and(|name| name.starts_with(self.name()))
     }
@@ -420,6 +423,7 @@ impl Label {
 fn generated_name(plan: &LogicalPlan) -> Option<&str> {
     match plan {
         LogicalPlan::SubqueryAlias(alias) => alias.alias.table().strip_prefix(PREFIX),
+        LogicalPlan::TableScan(scan) => scan.table_name.table().strip_prefix(PREFIX),
         _ => None,
     }
 }

@@ -28,6 +28,11 @@ pub enum Reason {
     CannotScale(String),
     /// Grouping by this expression could merge values that the query tells apart.
     UnsafeKey(String),
+    /// A remote database might refuse this expression, or give it another value.
+    NotPortable(String),
+    /// Another input holds what is aggregated, so this one is taken for a dimension,
+    /// whose rows do not repeat.
+    Dimension,
     /// This option turns the rewrite off.
     Disabled(&'static str),
     /// A table has no statistics.
@@ -65,6 +70,8 @@ impl Display for Reason {
             }
             Self::CannotScale(name) => write!(f, "{name} cannot be scaled by a count exactly"),
             Self::UnsafeKey(expr) => write!(f, "{expr} is not safe to group by"),
+            Self::NotPortable(expr) => write!(f, "{expr} cannot be sent to a remote database"),
+            Self::Dimension => write!(f, "another input holds what is aggregated"),
             Self::Disabled(option) => write!(f, "eager.{option} is off"),
             Self::NoStatistics => write!(f, "no statistics"),
             Self::SmallReduction(ratio) => write!(f, "reduces rows only {ratio:.1}x"),

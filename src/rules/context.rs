@@ -45,7 +45,7 @@ pub(crate) fn has_choices(plan: &LogicalPlan) -> bool {
 }
 
 /// One run of one rule.
-pub(super) struct Context<'a> {
+pub(crate) struct Context<'a> {
     pub eager: &'a Eager,
     pub config: &'a dyn OptimizerConfig,
     pub options: EagerOptions,

@@ -27,11 +27,11 @@ use crate::algebra::fallible::may_fail;
 use crate::explain::Reason;
 
 /// Users register their own `sum`, so a function is known by its implementation.
-fn is<T: Any>(function: &AggregateUDF) -> bool {
+pub(crate) fn is<T: Any>(function: &AggregateUDF) -> bool {
     (function.inner().as_ref() as &dyn Any).is::<T>()
 }
 
-fn is_idempotent(function: &AggregateUDF) -> bool {
+pub(crate) fn is_idempotent(function: &AggregateUDF) -> bool {
     is::<Min>(function)
         || is::<Max>(function)
         || is::<BoolAnd>(function)

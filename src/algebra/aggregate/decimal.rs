@@ -102,7 +102,7 @@ pub(super) fn average(
 }
 
 /// The low 128 bits of a 256-bit `total`, as a value of type `result`.
-pub(super) fn wrap(total: Expr, result: &DataType) -> Expr {
+pub(crate) fn wrap(total: Expr, result: &DataType) -> Expr {
     let wide = Width::Wide.widest(result);
     let constant = |value: i256| lit(ScalarValue::Decimal256(Some(value), WIDE, scale(result)));
     let power = |exponent: u8| i256::ONE << exponent;

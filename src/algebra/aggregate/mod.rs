@@ -10,7 +10,7 @@
 //! is left is again a measure, so the step can be repeated on other inputs.
 
 mod classify;
-mod decimal;
+pub(crate) mod decimal;
 mod partial;
 pub(crate) mod state;
 mod sum;
@@ -23,7 +23,7 @@ use datafusion::logical_expr::expr::AggregateFunction;
 use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{AggregateUDF, Expr};
 
-pub(crate) use classify::{Classifier, ignores_nulls, placeholder};
+pub(crate) use classify::{Classifier, ignores_nulls, is, is_idempotent, placeholder};
 pub(crate) use partial::{Partial, Position};
 
 use super::expr::{case, is_within, uses};
@@ -204,7 +204,7 @@ impl Measure {
 
 /// `value` where all `guards` hold, and else NULL. With `in_turn`, each guard is
 /// evaluated only where those before it hold.
-fn guarded(value: Expr, guards: &[Expr], in_turn: bool) -> Expr {
+pub(crate) fn guarded(value: Expr, guards: &[Expr], in_turn: bool) -> Expr {
     let guards = match in_turn {
         true => guards.to_vec(),
         false => conjunction(guards.iter().cloned()).into_iter().collect(),

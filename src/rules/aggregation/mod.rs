@@ -1,9 +1,9 @@
 //! Eager aggregation: aggregates rows before they are joined.
 
 mod choice;
-mod placement;
-mod query;
-mod site;
+pub(super) mod placement;
+pub(super) mod query;
+pub(super) mod site;
 
 use datafusion::common::Result;
 use datafusion::logical_expr::{Aggregate, LogicalPlan};
@@ -46,7 +46,19 @@ cost_based_rule! {
 }
 
 fn rewrite(context: &Context, plan: &Plan) -> Result<Option<LogicalPlan>> {
-    let rewritten = walk(context, plan, Above::Nothing)?;
+    rewrite_each(context, plan, optimize)
+}
+
+/// Gives a plan to stand in for one aggregate node, or `None` to leave it.
+type Optimize = fn(&Context, &Plan) -> Option<Plan>;
+
+/// Applies `optimize` to each aggregate that could gain by it, and tidies the result.
+pub(super) fn rewrite_each(
+    context: &Context,
+    plan: &Plan,
+    optimize: Optimize,
+) -> Result<Option<LogicalPlan>> {
+    let rewritten = walk(context, plan, Above::Nothing, optimize)?;
     let (simplify, share) = (SimplifyExpressions::new(), CommonSubexprEliminate::new());
     rewritten
         .map(|plan| context.tidy(plan, &[&simplify, &share]))
@@ -64,7 +76,7 @@ enum Above {
 }
 
 #[recursive::recursive]
-fn walk(context: &Context, plan: &Plan, above: Above) -> Result<Option<Plan>> {
+fn walk(context: &Context, plan: &Plan, above: Above, optimize: Optimize) -> Result<Option<Plan>> {
     let rewritten = match (plan.as_ref(), above) {
         (LogicalPlan::Aggregate(_), Above::Partial) => None,
         (LogicalPlan::Aggregate(node), Above::Limit) if node.aggr_expr.is_empty() => None,
@@ -79,7 +91,7 @@ fn walk(context: &Context, plan: &Plan, above: Above) -> Result<Option<Plan>> {
         _ => Above::Nothing,
     };
     let current = rewritten.as_ref().unwrap_or(plan);
-    Ok(map_inputs(current, |input| walk(context, input, below))?.or(rewritten))
+    Ok(map_inputs(current, |input| walk(context, input, below, optimize))?.or(rewritten))
 }
 
 /// Pushes one aggregate node as far as pays.
@@ -106,12 +118,12 @@ fn optimize(context: &Context, plan: &Plan) -> Option<Plan> {
 
 /// Whether an aggregate over `input` is the upper half of one that was already split.
 #[recursive::recursive]
-fn is_split(input: &LogicalPlan) -> bool {
+pub(super) fn is_split(input: &LogicalPlan) -> bool {
     Label::Partial.is_on(input)
         || !matches!(input, LogicalPlan::Aggregate(_)) && input.inputs().into_iter().any(is_split)
 }
 
-fn subject(aggregate: &Aggregate) -> String {
+pub(super) fn subject(aggregate: &Aggregate) -> String {
     format!(
         "aggregate [{}] by [{}]",
         list(&aggregate.aggr_expr),

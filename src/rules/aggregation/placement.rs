@@ -43,7 +43,7 @@ pub(super) fn group_by(
 ///
 /// A union is aggregated branch by branch. Its groups need not be merged: any way of
 /// cutting the rows into parts that agree on the keys is as good as any other.
-pub(super) fn place(
+pub(crate) fn place(
     partial: &Partial,
     input: &Plan,
     refine: &mut dyn FnMut(Plan) -> Plan,
@@ -62,7 +62,7 @@ pub(super) fn place(
 }
 
 /// Whether [`place`] would aggregate `input` branch by branch.
-pub(super) fn is_union(input: &Plan) -> bool {
+pub(crate) fn is_union(input: &Plan) -> bool {
     branches(input, vec![]).is_ok_and(|branches| branches.len() > 1)
 }
 

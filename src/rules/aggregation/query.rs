@@ -13,6 +13,7 @@ use crate::algebra::aggregate::{Classifier, Measure, Partial, placeholder};
 use crate::algebra::expr::{self, columns, intern, named, substitute};
 use crate::algebra::join_tree::{self, JoinTree};
 use crate::algebra::keys::is_unique;
+use crate::algebra::lineage::has_grouping_sets;
 use crate::algebra::plan::{self, Plan, inputs};
 use crate::explain::Reason;
 use crate::options::runs_on_cluster;
@@ -20,7 +21,7 @@ use crate::rules::context::Context;
 
 /// An aggregate node, taken apart.
 #[derive(Debug, Clone)]
-pub(super) struct Query {
+pub(crate) struct Query {
     /// The root of a [`JoinTree`].
     pub root: Plan,
     pub keys: Vec<Expr>,
@@ -40,7 +41,7 @@ struct Original {
 
 /// A legal push.
 #[derive(Debug, Clone)]
-pub(super) struct Candidate {
+pub(crate) struct Candidate {
     pub site: Site,
     pub partial: Partial,
     /// How many of the partial's keys, counted from the first, the conditions need.
@@ -52,15 +53,24 @@ pub(super) struct Candidate {
 
 impl Query {
     pub fn new(aggregate: &Aggregate, context: &Context) -> Result<Self, Reason> {
+        match join_tree::core(&aggregate.input) {
+            LogicalPlan::Join(_) | LogicalPlan::Union(_) => {}
+            _ if has_grouping_sets(&aggregate.group_expr) => {}
+            _ => return Err(Reason::NoJoinBelow),
+        }
+        Self::over_any_input(aggregate, !aggregate.group_expr.is_empty(), context)
+    }
+
+    /// With `grouped`, calls are split as those under a GROUP BY are.
+    pub fn over_any_input(
+        aggregate: &Aggregate,
+        grouped: bool,
+        context: &Context,
+    ) -> Result<Self, Reason> {
         let sets = aggregate
             .group_expr
             .first()
             .filter(|key| matches!(key, Expr::GroupingSet(_)));
-        match join_tree::core(&aggregate.input) {
-            LogicalPlan::Join(_) | LogicalPlan::Union(_) => {}
-            _ if sets.is_some() => {}
-            _ => return Err(Reason::NoJoinBelow),
-        }
         if let Some(expr) = aggregate
             .group_expr
             .iter()
@@ -84,7 +94,7 @@ impl Query {
         options.state_aggregates &= !runs_on_cluster(&context.config.options());
         let mut classifier = Classifier {
             schema: root.schema(),
-            grouped: !aggregate.group_expr.is_empty(),
+            grouped,
             options: &options,
             splits: context.eager.splits(),
             measures: vec![],

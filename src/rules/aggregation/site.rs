@@ -10,7 +10,7 @@ use crate::algebra::plan::{Plan, Role, inputs};
 
 /// A node of a join tree, and the way to it.
 #[derive(Debug, Clone)]
-pub(super) struct Site {
+pub(crate) struct Site {
     pub node: Plan,
     /// The nodes above it from the root down, each with the input that leads here.
     pub path: Vec<(Plan, usize)>,
