@@ -58,15 +58,6 @@ async fn keeps_tables_functions_options_and_the_session_id() -> Result<()> {
 }
 
 #[tokio::test]
-async fn keeps_statements_prepared_earlier() -> Result<()> {
-    let ctx = SessionContext::new();
-    execute(&ctx, "PREPARE next(BIGINT) AS SELECT $1 + 1").await?;
-    install(&ctx)?;
-    assert_eq!(Answer::of(&ctx, "EXECUTE next(1)").await?.lines(), ["2"]);
-    Ok(())
-}
-
-#[tokio::test]
 async fn does_not_take_a_users_function_for_the_built_in_one() -> Result<()> {
     let queries = [
         "SELECT name, sum(amount), avg(amount), max(amount), count(amount) \

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use datafusion::common::{Result, exec_err};
 use datafusion::execution::SessionStateBuilder;
+use datafusion::logical_expr::LogicalPlan;
 use datafusion::prelude::SessionContext;
 use futures::FutureExt;
 
@@ -135,12 +136,25 @@ async fn stock_is_at_fault(case: &Case, actual: &Answer) -> bool {
     answer.is_ok_and(|answer| answer.difference(actual).is_none())
 }
 
-/// The optimized plan and the result of optimizing that, if they differ.
+/// The lines of the optimized plan that change when it is optimized again, if any do.
 async fn change_on_second_optimization(ctx: &SessionContext, sql: &str) -> Result<Option<String>> {
     let once = ctx.sql(sql).await?.into_optimized_plan()?;
     let twice = ctx.state().optimize(&once)?;
-    let (once, twice) = (once.to_string(), twice.to_string());
-    Ok((once != twice).then(|| format!("once:\n{once}\ntwice:\n{twice}")))
+    let (once, twice) = (plan_text(&once), plan_text(&twice));
+    let only_in = |plan: &str, other: &str, sign: char| -> String {
+        let is_shared = |line: &str| other.lines().any(|theirs| theirs.trim() == line);
+        let lines = plan.lines().map(str::trim).filter(|line| !is_shared(line));
+        lines.map(|line| format!("{sign} {line}\n")).collect()
+    };
+    Ok((once != twice).then(|| only_in(&once, &twice, '-') + &only_in(&twice, &once, '+')))
+}
+
+/// The plan without the numbers of common subexpressions, which stock draws anew on each pass.
+fn plan_text(plan: &LogicalPlan) -> String {
+    let text = plan.to_string();
+    let pieces = text.split("__common_expr_");
+    let pieces = pieces.map(|piece| piece.trim_start_matches(|c: char| c.is_ascii_digit()));
+    pieces.collect::<Vec<_>>().join("__common_expr")
 }
 
 /// Reports a panic or a hang as an error, so that the run goes on.

@@ -64,7 +64,10 @@ fn row_by_row(outer: &Table, subqueries: &[Subquery]) -> String {
             .iter()
             .enumerate()
             .map(|(n, subquery)| match subquery {
-                Subquery::Scalar(sql) => format!("({}) AS c{n}", bind(sql)),
+                // Without `max`, stock takes a subquery of a NOT NULL column never to be NULL.
+                Subquery::Scalar(sql) => {
+                    format!("(SELECT max(x) FROM ({}) s(x)) AS c{n}", bind(sql))
+                }
                 Subquery::Exists(sql) => {
                     format!("(SELECT count(*) FROM ({})) > 0 AS c{n}", bind(sql))
                 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{ArrayRef, Int64Array, RecordBatch, StringArray};
+use datafusion::arrow::array::{ArrayRef, Int64Array, RecordBatch, StringViewArray};
 use datafusion::datasource::MemTable;
 use datafusion::error::Result;
 use datafusion::parquet::arrow::ArrowWriter;
@@ -35,7 +35,7 @@ pub fn sales(rows: i64, shops: i64) -> RecordBatch {
 /// `shops(id, name)`. Each name is long, and belongs to two shops.
 pub fn shops(rows: i64) -> RecordBatch {
     let names = (0..rows).map(|row| format!("The corner shop on street number {}", row / 2));
-    let names: ArrayRef = Arc::new(StringArray::from_iter_values(names));
+    let names: ArrayRef = Arc::new(StringViewArray::from_iter_values(names));
     let columns = [("id", integers(0..rows)), ("name", names)];
     RecordBatch::try_from_iter(columns).expect("columns of one length")
 }
