@@ -152,13 +152,14 @@ impl Oracle<'_> {
             ));
         }
 
-        let at_cut =
-            |key: &Row| key.matches(&keys[end - 1]) || (skip > 0 && key.matches(&keys[skip]));
-        let (mut required, mut optional) = (Vec::new(), Vec::new());
+        let (mut required, mut first, mut last) = (Vec::new(), Ties::default(), Ties::default());
         for (index, (row, key)) in rows.iter().zip(&keys).enumerate() {
-            if at_cut(key) {
-                optional.push(row);
-            } else if (skip..end).contains(&index) {
+            let kept = (skip..end).contains(&index);
+            if key.matches(&keys[end - 1]) {
+                last.add(row, kept);
+            } else if key.matches(&keys[skip]) {
+                first.add(row, kept);
+            } else if kept {
                 required.push(row);
             }
         }
@@ -167,11 +168,35 @@ impl Oracle<'_> {
         if let Some(row) = missing.first() {
             return Ok(Agreement::Different(format!("the row {row} is missing")));
         }
-        let ties_go_on = rows.len() == end + MOST_TIES && keys.last().is_some_and(at_cut);
-        Ok(match unmatched(&chosen, &optional).0.first() {
+        // Every chosen row is at one of the cuts, and each cut gives as many rows as it should.
+        let stray = |rows: &[&Row], allowed: usize| {
+            let (strays, _) = unmatched(&chosen, rows);
+            strays.get(allowed).map(ToString::to_string)
+        };
+        let stray = stray(&[first.rows.as_slice(), &last.rows].concat(), 0)
+            .or_else(|| stray(&first.rows, last.kept))
+            .or_else(|| stray(&last.rows, first.kept));
+        let ties_go_on = keys
+            .get(end + MOST_TIES - 1)
+            .is_some_and(|key| key.matches(&keys[end - 1]));
+        Ok(match stray {
             None => Agreement::Same,
             Some(_) if ties_go_on => Agreement::Unknown("too many rows tie at the LIMIT".into()),
             Some(row) => Agreement::Different(format!("the row {row} does not belong")),
         })
+    }
+}
+
+/// The rows that tie at one end of a limit's window, and how many of them the window keeps.
+#[derive(Default)]
+struct Ties<'a> {
+    rows: Vec<&'a Row>,
+    kept: usize,
+}
+
+impl<'a> Ties<'a> {
+    fn add(&mut self, row: &'a Row, kept: bool) {
+        self.rows.push(row);
+        self.kept += usize::from(kept);
     }
 }

@@ -123,7 +123,11 @@ async fn a_limit_may_keep_any_row_tied_at_the_cut() {
     }
     different(sql, &pairs("(1, 10), (2, 99)"), "does not belong").await;
     different(sql, &pairs("(1, 10), (3, 30)"), "does not belong").await;
-    different(sql, &pairs("(2, 20), (2, 21)"), "is missing").await;
+    different(sql, &pairs("(2, 20), (2, 21)"), "does not belong").await;
+
+    let all = "SELECT k, v FROM t ORDER BY k LIMIT 9";
+    let wrong = pairs("(1, 10), (2, 20), (2, 21), (2, 99), (3, 30)");
+    different(all, &wrong, "is missing").await;
 }
 
 #[tokio::test]
@@ -133,7 +137,7 @@ async fn an_offset_cuts_ties_too() {
         same(sql, &pairs(&format!("(2, {v}), (3, 30)"))).await;
     }
     different(sql, &pairs("(1, 10), (3, 30)"), "does not belong").await;
-    different(sql, &pairs("(2, 20), (2, 21)"), "is missing").await;
+    different(sql, &pairs("(2, 20), (2, 21)"), "does not belong").await;
 }
 
 #[tokio::test]
