@@ -77,6 +77,7 @@ impl Campaign {
                     }
                 }
                 Verdict::Failed(failure) => {
+                    println!("{:?}: EAGER_SEED={seed}", failure.fault);
                     let alike = tally.failures.entry(failure.fault).or_default();
                     alike.push((seed, case, failure));
                 }
