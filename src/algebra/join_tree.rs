@@ -1,12 +1,13 @@
 //! Sees a tree of joins through the projections and aliases inside it.
 
-use std::collections::HashSet;
+use std::collections::HashMap;
 use std::sync::Arc;
 
-use datafusion::common::{DFSchema, Result};
+use datafusion::common::{DFSchema, Result, TableReference};
 use datafusion::logical_expr::{Expr, Filter, JoinType, LogicalPlan, Projection, SubqueryAlias};
 
-use super::expr::{self, columns, is_strict, substitute};
+use super::expr::{self, columns, substitute};
+use super::nulls::is_strict;
 use super::plan::{self, Label, Names, Plan, Role};
 
 /// Inlining a chain of projections can grow an expression exponentially.
@@ -182,7 +183,7 @@ impl Flattener<'_> {
 
     fn leaf(&mut self, plan: &Plan) -> Result<JoinTree> {
         let leaf = match self.taken.clashes(plan.schema()) {
-            true => self.names.label(Arc::clone(plan), Label::Table)?,
+            true => self.names.disguise(plan, Label::Table)?,
             false => Arc::clone(plan),
         };
         self.taken.add(leaf.schema());
@@ -196,22 +197,29 @@ fn is_large(expr: &Expr) -> bool {
     nodes > MAX_INLINED_NODES
 }
 
-/// The qualified column names of the leaves so far.
+/// The column names of the leaves so far, each with the tables that have it.
 #[derive(Default)]
-struct Taken(HashSet<(String, String)>);
+struct Taken(HashMap<String, Vec<Option<String>>>);
 
 impl Taken {
-    /// An unqualified name clashes with any column of that name, those still to come too.
+    /// An unqualified name clashes with any column of that name, and a generated one
+    /// could clash with what a rule is about to generate.
     fn clashes(&self, schema: &DFSchema) -> bool {
         schema.iter().any(|(qualifier, field)| {
-            qualifier.is_none_or(|q| self.0.contains(&(q.table().into(), field.name().clone())))
+            let mut owners = self.0.get(field.name()).into_iter().flatten();
+            match qualifier.map(TableReference::table) {
+                Some(table) => {
+                    owners.any(|owner| owner.as_ref().is_none_or(|owner| owner == table))
+                }
+                None => owners.next().is_some() || field.name().starts_with(plan::PREFIX),
+            }
         })
     }
 
     fn add(&mut self, schema: &DFSchema) {
-        let names = schema.iter().filter_map(|(qualifier, field)| {
-            Some((qualifier?.table().to_owned(), field.name().clone()))
-        });
-        self.0.extend(names);
+        for (qualifier, field) in schema.iter() {
+            let owners = self.0.entry(field.name().clone()).or_default();
+            owners.push(qualifier.map(|qualifier| qualifier.table().to_owned()));
+        }
     }
 }

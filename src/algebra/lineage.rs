@@ -5,7 +5,8 @@ use std::sync::Arc;
 use datafusion::common::Result;
 use datafusion::logical_expr::{Expr, JoinType, LogicalPlan};
 
-use super::expr::{self, columns, conjuncts, is_strict, is_within, subquery, substitute};
+use super::expr::{self, columns, conjuncts, is_within, subquery, substitute};
+use super::nulls::is_strict;
 use super::plan::{Label, Plan, Role, any_expr, inputs};
 
 /// `exprs`, which are over the columns of `node`, over those of its first input.
@@ -116,6 +117,10 @@ pub(crate) fn suppliers(
             );
             continue;
         };
+        let always_matches = matches!(
+            join.join_type,
+            JoinType::Inner | JoinType::LeftSemi | JoinType::RightSemi
+        );
         for (side, (input, role)) in inputs(&node)
             .into_iter()
             .zip(Role::of(join.join_type))
@@ -123,13 +128,12 @@ pub(crate) fn suppliers(
         {
             let equal = |expr: &Expr| {
                 let mut pairs = join.on.iter().map(|(l, r)| [l, r]);
-                let pair =
-                    pairs.find(|pair| pair[1 - side] == expr && join.join_type == JoinType::Inner);
+                let pair = pairs.find(|pair| pair[1 - side] == expr && always_matches);
                 pair.map_or(expr, |pair| pair[side]).clone()
             };
             let exprs: Vec<_> = exprs.iter().map(equal).collect();
             let survives = |expr: &Expr| !role.padded || (!nulls_matter && is_strict(expr));
-            if role.returned
+            if (role.returned || always_matches)
                 && exprs
                     .iter()
                     .all(|expr| is_within(expr, input.schema()) && survives(expr))

@@ -8,4 +8,5 @@ pub(crate) mod join_tree;
 pub(crate) mod keys;
 pub(crate) mod lineage;
 pub(crate) mod normalize;
+pub(crate) mod nulls;
 pub(crate) mod plan;

@@ -393,7 +393,8 @@ pub(crate) enum Label {
     Remote,
 }
 
-const PREFIX: &str = "__eager_";
+/// What every generated name starts with.
+pub(crate) const PREFIX: &str = "__eager_";
 
 impl Label {
     fn name(self) -> &'static str {
@@ -446,6 +447,19 @@ impl Names {
     pub fn next(&self, label: Label) -> String {
         self.0.set(self.0.get() + 1);
         format!("{PREFIX}{}_{}", label.name(), self.0.get())
+    }
+
+    /// `input` with new names for itself and for its columns.
+    pub fn disguise(&self, input: &Plan, label: Label) -> Result<Plan> {
+        let name = self.next(label);
+        let fields = input.schema().iter().enumerate();
+        let renamed = fields.map(|(i, field)| {
+            Expr::from(field).alias(format!(
+                "{}{name}_{i}",
+                field.1.name().trim_start_matches('_')
+            ))
+        });
+        alias(project(Arc::clone(input), renamed.collect())?, &name)
     }
 
     /// `input` under a new alias.

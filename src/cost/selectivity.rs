@@ -47,8 +47,12 @@ impl Estimate {
             columns.all(|column| sample.is_clustered(&column.name))
         };
         let pruning: Vec<_> = filters.iter().filter(prunes).cloned().collect();
-        (self.filtered(&pruning, schema).rows / self.rows + super::work::ROW_GROUP / self.rows)
-            .min(1.0)
+        // Each alternative may lie in a row group of its own.
+        let alternatives = pruning
+            .iter()
+            .map(|filter| split_binary(filter, Operator::Or).len());
+        let slack = super::work::ROW_GROUP * alternatives.min().unwrap_or(0) as f64;
+        ((self.filtered(&pruning, schema).rows + slack) / self.rows).min(1.0)
     }
 
     #[recursive::recursive]

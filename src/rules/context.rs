@@ -67,6 +67,13 @@ impl<'a> Context<'a> {
         if is_preparing(config) || is_correlated(&plan) {
             return Transformed::no(plan);
         }
+        if config.options().optimizer.preserve_file_partitions > 0 {
+            // DataFusion then takes folders for hash partitions, and a join loses rows
+            // unless both or neither of its inputs are shuffled.
+            let reason = Reason::Unsupported("datafusion.optimizer.preserve_file_partitions");
+            journal::note(name, || "the query".into(), Some(reason));
+            return Transformed::no(plan);
+        }
         let statistics = match LOADED.try_with(Snapshot::clone) {
             Ok(loaded) => loaded,
             Err(_) if !has_choices(&plan) => Snapshot::default(),

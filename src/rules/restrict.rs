@@ -6,6 +6,7 @@ use datafusion::common::{NullEquality, Result};
 use datafusion::logical_expr::{Expr, Join, JoinType, LogicalPlan};
 
 use super::context::{Context, bottom_up, cost_based_rule};
+use super::join_order;
 use crate::algebra::expr::columns;
 use crate::algebra::fallible::may_fail;
 use crate::algebra::lineage::{lower, suppliers};
@@ -56,7 +57,19 @@ fn rewrite(context: &Context, plan: &Plan) -> Result<Option<LogicalPlan>> {
         }
         Ok(None)
     })?;
-    restricted.map(|plan| context.tidy(plan, &[])).transpose()
+    let Some(restricted) = restricted else {
+        return Ok(None);
+    };
+    // The new semi join belongs on the table that has its key, and the aggregate is now small.
+    let restricted = Arc::new(context.tidy(restricted, &[])?);
+    let reordered = context
+        .options
+        .join_order
+        .then(|| join_order::rewrite(context, &restricted));
+    Ok(reordered
+        .transpose()?
+        .flatten()
+        .or_else(|| Some(Arc::unwrap_or_clone(restricted))))
 }
 
 /// An aggregate under one input of a join, and one of its keys that the join compares.

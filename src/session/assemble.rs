@@ -97,8 +97,8 @@ fn add_optimizer_rules(rules: &mut Vec<Rule>, eager: &Eager) {
         Arc::new(Normalization::new()),
         Arc::new(SubqueryMerging::from(eager)),
         Arc::new(PredicateMovement::from(eager)),
-        Arc::new(GroupRestriction::from(eager)),
         Arc::new(JoinOrder::from(eager)),
+        Arc::new(GroupRestriction::from(eager)),
         Arc::new(EagerAggregation::from(eager)),
     ];
     let is_ours = |rule: &Rule| {

@@ -62,6 +62,7 @@ impl Choices {
         let applies = EagerOptions::of(config).join_order
             && config.optimizer.join_reordering
             && config.optimizer.prefer_hash_join
+            && config.optimizer.preserve_file_partitions == 0
             && !runs_on_cluster(config);
         let (plan, estimator) = (Arc::new(plan.clone()), Estimator::new(statistics));
         match applies && choices.add(&plan, &estimator, config) {

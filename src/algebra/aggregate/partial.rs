@@ -8,10 +8,9 @@ use datafusion::logical_expr::utils::can_hash;
 use datafusion::logical_expr::{Expr, ExprSchemable, lit};
 
 use super::{Call, guarded};
-use crate::algebra::expr::{
-    self, case, cast_to, intern, is_comparison, is_strict, is_within, null, uses,
-};
+use crate::algebra::expr::{self, case, cast_to, intern, is_comparison, is_within, null, uses};
 use crate::algebra::fallible::may_fail;
+use crate::algebra::nulls::{is_misdeclared, is_strict};
 use crate::explain::Reason;
 
 /// What happens to the rows of an input on their way to the final aggregate.
@@ -117,6 +116,7 @@ impl Partial {
     fn can_be_key(&self, expr: &Expr, compared: bool) -> bool {
         is_within(expr, &self.input)
             && !may_fail(expr, &self.input)
+            && !is_misdeclared(expr, &self.input)
             && (!self.position.padded || is_strict(expr))
             && expr.get_type(self.input()).is_ok_and(|data_type| {
                 can_hash(&data_type)

@@ -14,7 +14,8 @@ use datafusion::arrow::compute::kernels::zip::zip;
 use datafusion::arrow::compute::{and, filter, is_not_null, not, prep_null_mask_filter};
 use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Fields, Schema};
 use datafusion::common::{DFSchema, Result, ScalarValue, internal_datafusion_err};
-use datafusion::functions_aggregate::correlation::Correlation;
+use datafusion::functions_aggregate::stddev::{Stddev, StddevPop};
+use datafusion::functions_aggregate::variance::{VariancePopulation, VarianceSample};
 use datafusion::logical_expr::execution_props::ExecutionProps;
 use datafusion::logical_expr::function::{AccumulatorArgs, StateFieldsArgs};
 use datafusion::logical_expr::physical_planning_context::PhysicalPlanningContext;
@@ -27,7 +28,7 @@ use datafusion::physical_expr::aggregate::{AggregateExprBuilder, AggregateFuncti
 use datafusion::physical_expr::{GroupsAccumulatorAdapter, PhysicalExpr, create_physical_exprs};
 use parking_lot::Mutex;
 
-use super::{Call, Measure, Partial};
+use super::{Call, Measure, Partial, is};
 use crate::algebra::expr::null;
 use crate::explain::Reason;
 
@@ -120,16 +121,23 @@ impl Traits {
         }
         let size = |array: &ArrayRef| array.to_data().get_slice_memory_size().unwrap_or(0);
         let fields = declared.iter().enumerate();
-        // The vectorized `corr` uses a less stable formula than an ungrouped query does.
-        let is_less_stable =
-            !grouped && (call.function.inner().as_ref() as &dyn Any).is::<Correlation>();
+        // An ungrouped query uses the plain accumulator, and a vectorized one may round
+        // differently or give another value on no rows. The variances' are known to agree.
+        let function_is = |test: fn(&AggregateUDF) -> bool| test(&call.function);
+        let variances = [
+            is::<Stddev>,
+            is::<StddevPop>,
+            is::<VarianceSample>,
+            is::<VariancePopulation>,
+        ];
+        let agrees = grouped || variances.into_iter().any(function_is);
         Ok(Self {
             fields: fields
                 .map(|(i, f)| Field::new(format!("s{i}"), f.data_type().clone(), true))
                 .collect(),
             result: function.field(),
             bytes: arrays.iter().map(size).sum(),
-            vectorized: function.groups_accumulator_supported() && !is_less_stable,
+            vectorized: function.groups_accumulator_supported() && agrees,
             ignores_duplicates: false,
         })
     }

@@ -8,7 +8,9 @@ use datafusion::arrow::datatypes::DataType;
 use datafusion::common::{DFSchema, Result, ScalarValue, internal_err};
 use datafusion::functions_aggregate::count::count_udaf;
 use datafusion::functions_aggregate::sum::sum_udaf;
-use datafusion::logical_expr::{BinaryExpr, Case, Expr, ExprSchemable, Operator, cast, lit};
+use datafusion::logical_expr::{
+    BinaryExpr, Case, Expr, ExprSchemable, Operator, binary_expr, cast, lit,
+};
 
 use super::decimal::{self, Width};
 use super::{Call, Partial, guarded};
@@ -348,7 +350,7 @@ fn branches(case: &Case, schema: &DFSchema, wrap: impl Fn(Expr) -> Expr) -> Opti
             return None;
         }
         add([passed_over.clone(), vec![test.clone()]].concat(), then);
-        passed_over.push(test.is_not_true());
+        passed_over.push(binary_expr(test, Operator::IsDistinctFrom, lit(true)));
     }
     case.else_expr
         .iter()

@@ -9,6 +9,7 @@ use datafusion::logical_expr::{Expr, LogicalPlan, Union, lit};
 use crate::algebra::aggregate::Partial;
 use crate::algebra::expr::{columns, intern, named, substitute};
 use crate::algebra::lineage::Peeled;
+use crate::algebra::nulls::is_misdeclared;
 use crate::algebra::plan::{self, Plan, numbered};
 
 const KEY: &str = "__eager_key_";
@@ -23,20 +24,33 @@ pub(super) fn group_by(
     keys: &[Expr],
     calls: Vec<Expr>,
 ) -> Result<(Plan, Vec<Expr>)> {
-    let (mut computed, mut distinct) = (vec![], vec![]);
-    let as_column = |key: &Expr| match key {
-        Expr::Column(_) => key.clone(),
-        _ => named(format!("{KEY}{}", intern(&mut computed, key.clone()))),
-    };
-    let keys: Vec<_> = keys.iter().map(as_column).collect();
-    for key in &keys {
-        intern(&mut distinct, key.clone());
+    let mut distinct = vec![];
+    let indices: Vec<_> = keys
+        .iter()
+        .map(|key| intern(&mut distinct, key.clone()))
+        .collect();
+    let mut computed = vec![];
+    for (index, key) in distinct.iter_mut().enumerate() {
+        let name = format!("{KEY}{index}");
+        match key {
+            Expr::Column(_) => {}
+            _ if is_misdeclared(key, input.schema()) => *key = key.clone().alias(name),
+            _ => computed.push(std::mem::replace(key, named(&name)).alias(name)),
+        }
     }
     if !computed.is_empty() {
-        let exprs = [columns(input.schema()), numbered(KEY, computed)].concat();
+        let exprs = [columns(input.schema()), computed].concat();
         input = plan::project(input, exprs)?;
     }
-    Ok((plan::aggregate(input, distinct, calls)?, keys))
+    let grouped = plan::aggregate(input, distinct, calls)?;
+    let outputs = columns(grouped.schema());
+    Ok((
+        grouped,
+        indices
+            .into_iter()
+            .map(|index| outputs[index].clone())
+            .collect(),
+    ))
 }
 
 /// The plan of `partial` over `input`. `refine` may improve each aggregate node.

@@ -14,6 +14,7 @@ use crate::algebra::expr::{self, columns, intern, named, substitute};
 use crate::algebra::join_tree::{self, JoinTree};
 use crate::algebra::keys::is_unique;
 use crate::algebra::lineage::has_grouping_sets;
+use crate::algebra::nulls::{well_declared, without_truth_tests};
 use crate::algebra::plan::{self, Plan, inputs};
 use crate::explain::Reason;
 use crate::options::runs_on_cluster;
@@ -102,7 +103,7 @@ impl Query {
         let results = aggregate
             .aggr_expr
             .iter()
-            .map(|call| classifier.add(&inline(call)?));
+            .map(|call| classifier.add(&without_truth_tests(inline(call)?)?));
         let original = Arc::new(Original {
             results: results.collect::<Result<_>>()?,
             schema: Arc::clone(&aggregate.schema),
@@ -226,7 +227,12 @@ impl Query {
             return Ok((plan, keys, values));
         };
         // Each key gets a column of its own, so that no two become one and `grouping()` holds.
-        let keys = plan::numbered(KEY, self.keys.clone());
+        let keys = plan::numbered(
+            KEY,
+            self.keys
+                .iter()
+                .map(|key| well_declared(key.clone(), root.schema())),
+        );
         let input = plan::project(Arc::clone(&root), [columns(root.schema()), keys].concat())?;
         let rename = |key: &Expr| {
             let index = written.iter().position(|old| old == key);

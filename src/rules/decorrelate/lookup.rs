@@ -123,7 +123,10 @@ impl<'a> Lookups<'a> {
     fn exists(&mut self, plan: &Plan) -> Result<Expr, Reason> {
         match single_row(plan)? {
             Some(row) if row.conditions.is_empty() => Ok(lit(true)),
-            Some(row) => Ok(self.row(&row)?.1.unwrap_or(lit(true)).is_true()),
+            Some(row) => {
+                let having = self.row(&row)?.1.unwrap_or(lit(true));
+                Ok(binary_expr(having, Operator::IsNotDistinctFrom, lit(true)))
+            }
             None => Ok(self
                 .aggregate(Arc::clone(plan), vec![count(lit(1_i64))])?
                 .remove(0)

@@ -15,6 +15,7 @@ use super::outer::{Use, is_correlated};
 use crate::algebra::aggregate::state::of_no_rows;
 use crate::algebra::expr::{self, case, columns, conjuncts, intern, named, or_else, substitute};
 use crate::algebra::lineage::{Peeled, has_grouping_sets};
+use crate::algebra::nulls::well_declared;
 use crate::algebra::plan::{self, Label, Names, Plan, Role, condition, numbered};
 use crate::explain::Reason;
 
@@ -211,6 +212,10 @@ impl<'a> Unnester<'a> {
             &format!("{prefix}_a"),
             self.bind_all(&aggregate.aggr_expr, schema, &input)?,
         );
+        let distinct: Vec<_> = distinct
+            .into_iter()
+            .map(|key| well_declared(key, input.plan.schema()))
+            .collect();
         let (width, kept) = (distinct.len(), columns(input.plan.schema()));
         let projected = plan::project(
             input.plan,

@@ -9,14 +9,14 @@ use super::graph::Class;
 use super::model::{Model, Tree};
 use super::set::Set;
 use crate::algebra::expr::columns;
-use crate::algebra::plan::{self, Plan};
+use crate::algebra::plan::{self, Label, Names, Plan};
 use crate::cost::work::builds_on_right;
 
 pub(super) struct Builder<'a> {
     pub model: &'a Model<'a>,
-    /// With `eager.force`: an alias for the first leaf, which tells the next pass that
+    /// With `eager.force`: gives the first leaf an alias, which tells the next pass that
     /// the order is no longer the written one.
-    pub marker: Option<String>,
+    pub marker: Option<&'a Names>,
     /// A set whose plan the caller wants too.
     pub watch: Option<(Set, Option<Plan>)>,
 }
@@ -37,10 +37,10 @@ impl Builder<'_> {
 
     fn leaf(&self, index: usize) -> Result<Plan> {
         let leaf = &self.model.graph.leaves[index].plan;
-        let Some(marker) = self.marker.as_ref().filter(|_| index == 0) else {
+        let Some(names) = self.marker.filter(|_| index == 0) else {
             return Ok(Arc::clone(leaf));
         };
-        let marked = plan::alias(Arc::clone(leaf), marker)?;
+        let marked = names.disguise(leaf, Label::Reordered)?;
         plan::rename(Arc::clone(&marked), columns(marked.schema()), leaf.schema())
     }
 

@@ -47,7 +47,18 @@ cost_based_rule! {
     JoinOrder, join_order, rewrite
 }
 
-fn rewrite(context: &Context, plan: &Plan) -> Result<Option<LogicalPlan>> {
+pub(super) fn rewrite(context: &Context, plan: &Plan) -> Result<Option<LogicalPlan>> {
+    if context
+        .config
+        .options()
+        .optimizer
+        .enable_piecewise_merge_join
+    {
+        // With its inputs exchanged, that operator claims an order that its rows lack.
+        let reason = Reason::Unsupported("datafusion.optimizer.enable_piecewise_merge_join");
+        journal::note(NAME, || subject(plan), Some(reason));
+        return Ok(None);
+    }
     if context.options.force && Label::Reordered.is_in(plan) {
         return Ok(None);
     }
@@ -116,7 +127,7 @@ fn choose(context: &Context, graph: &Graph, outputs: &[Expr]) -> Result<Option<P
     if !is_better {
         return Ok(None);
     }
-    let marker = force.then(|| context.names.next(Label::Reordered));
+    let marker = force.then_some(&context.names);
     build::Builder {
         model: &model,
         marker,

@@ -13,6 +13,7 @@ use super::block::{Block, Kind, Link};
 use super::source::{Source, is_join_key, renumber, tables_of};
 use crate::algebra::expr::{case, columns, intern, named, substitute};
 use crate::algebra::fallible::may_fail;
+use crate::algebra::nulls::well_declared;
 use crate::algebra::plan::{self, Label, Plan, numbered, tables};
 use crate::explain::{Reason, journal, list};
 use crate::normalize;
@@ -351,7 +352,12 @@ impl Group {
         let computed = [
             columns(input.schema()),
             numbered(KEY, self.keys.clone()),
-            numbered(FLAG, flags),
+            numbered(
+                FLAG,
+                flags
+                    .into_iter()
+                    .map(|flag| well_declared(flag, input.schema())),
+            ),
         ]
         .concat();
         let grouped = plan::aggregate(

@@ -7,6 +7,7 @@ use datafusion::logical_expr::{Expr, JoinType, LogicalPlan, Operator, TableScanB
 
 use crate::algebra::expr::{self, conjuncts, intern, operands, substitute};
 use crate::algebra::lineage::Peeled;
+use crate::algebra::nulls::without_truth_tests;
 use crate::algebra::plan::{
     self, Plan, both_sides, condition, for_each_node, is_repeatable, side_by_side,
 };
@@ -111,7 +112,10 @@ impl Source {
         values: &[Expr],
     ) -> Result<()> {
         for conjunct in predicates.iter().flat_map(conjuncts) {
-            intern(&mut self.conjuncts, substitute(&conjunct, schema, values)?);
+            intern(
+                &mut self.conjuncts,
+                without_truth_tests(substitute(&conjunct, schema, values)?)?,
+            );
         }
         Ok(())
     }

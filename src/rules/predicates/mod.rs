@@ -7,6 +7,9 @@ use datafusion::common::Result;
 use datafusion::logical_expr::{Expr, LogicalPlan};
 use datafusion::optimizer::push_down_filter::PushDownFilter;
 
+use datafusion::optimizer::simplify_expressions::SimplifyExpressions;
+
+use super::Normalization;
 use super::context::{Context, cost_based_rule, map_inputs};
 use crate::algebra::normalize::is_dear;
 use crate::algebra::plan::{self, Plan, any_node, inputs, tables, with_inputs};
@@ -47,7 +50,16 @@ fn rewrite(context: &Context, plan: &Plan) -> Result<Option<LogicalPlan>> {
     }
     .walk(plan)?;
     moved
-        .map(|plan| context.tidy(plan, &[&PushDownFilter::new()]))
+        .map(|plan| {
+            context.tidy(
+                plan,
+                &[
+                    &SimplifyExpressions::new(),
+                    &PushDownFilter::new(),
+                    &Normalization::new(),
+                ],
+            )
+        })
         .transpose()
 }
 
