@@ -15,6 +15,31 @@ pub(crate) fn may_fail(expr: &Expr, schema: &DFSchema) -> bool {
     any(expr, |node| is_total(node, schema) != Some(true))
 }
 
+/// Whether `expr` relies on an AND or OR to keep a division from failing. DataFusion
+/// skips that operand only for some batches, so other batches could raise an error.
+pub(crate) fn is_fragile(expr: &Expr, schema: &DFSchema) -> bool {
+    any(expr, |node| match node {
+        Expr::BinaryExpr(BinaryExpr {
+            op: Operator::And | Operator::Or,
+            right,
+            ..
+        }) => any(right, |node| {
+            is_division(node) && is_total(node, schema) != Some(true)
+        }),
+        _ => false,
+    })
+}
+
+fn is_division(expr: &Expr) -> bool {
+    matches!(
+        expr,
+        Expr::BinaryExpr(BinaryExpr {
+            op: Operator::Divide | Operator::Modulo,
+            ..
+        })
+    )
+}
+
 /// Whether the top operator of `expr` is defined for all values of its operands.
 fn is_total(expr: &Expr, schema: &DFSchema) -> Option<bool> {
     Some(match expr {

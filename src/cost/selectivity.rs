@@ -16,6 +16,8 @@ use crate::statistics::{Profile, as_number};
 const UNKNOWN_EQUALITY: f64 = 0.1;
 const UNKNOWN_RANGE: f64 = 1.0 / 3.0;
 const UNKNOWN_PREDICATE: f64 = 0.25;
+/// The alternatives of a longer OR across tables are not run on the samples one by one.
+const MAX_SAMPLED_ALTERNATIVES: usize = 8;
 
 impl Estimate {
     /// The share of these rows that pass `predicate`.
@@ -174,20 +176,20 @@ impl Estimate {
             Expr::BinaryExpr(BinaryExpr { left, op, right }) => match op {
                 Operator::And => self.selectivity(predicate, schema),
                 Operator::Or => {
-                    // One run on the sample will answer for the whole, so the parts are guessed.
-                    let is_local = self.origin(predicate, schema).is_some();
-                    let misses = split_binary(predicate, Operator::Or)
-                        .into_iter()
-                        .map(|part| {
-                            let share = match is_local {
-                                true => split_conjunction(part)
-                                    .iter()
-                                    .map(|c| self.guess(c, schema))
-                                    .product(),
-                                false => self.selectivity(part, schema),
-                            };
-                            1.0 - share.clamp(0.0, 1.0)
-                        });
+                    // On one table, one run on the sample will answer for the whole.
+                    let parts = split_binary(predicate, Operator::Or);
+                    let is_guessed = parts.len() > MAX_SAMPLED_ALTERNATIVES
+                        || self.origin(predicate, schema).is_some();
+                    let misses = parts.into_iter().map(|part| {
+                        let share = match is_guessed {
+                            true => split_conjunction(part)
+                                .iter()
+                                .map(|c| self.guess(c, schema))
+                                .product(),
+                            false => self.selectivity(part, schema),
+                        };
+                        1.0 - share.clamp(0.0, 1.0)
+                    });
                     1.0 - misses.product::<f64>()
                 }
                 Operator::Eq | Operator::IsNotDistinctFrom => self.equal(left, right, schema),

@@ -1,7 +1,7 @@
 //! The work of each operator, in nanoseconds on one core.
 //!
-//! Only the ratios matter. They were fitted to DataFusion 55's operator metrics on
-//! TPC-H at scale factor 1; `docs/statistics.md` has the method.
+//! Only the ratios matter. The aggregates and joins are fitted to the timings of
+//! `benches/calibrate.sql` on DataFusion 55.
 
 use datafusion::logical_expr::Expr;
 
@@ -11,7 +11,7 @@ use crate::algebra::expr;
 
 /// The fewest rows that a scan reads: a common Parquet row group.
 pub(super) const ROW_GROUP: f64 = 100_000.0;
-/// Strings up to this length sit inside their view, and compare like numbers.
+/// Strings up to this length sit inside their view.
 const INLINE_BYTES: f64 = 12.0;
 
 /// The rows that enter or leave an operator.
@@ -75,7 +75,7 @@ pub(super) fn calls(calls: &[Expr]) -> f64 {
 
 /// How much slower a hash table gets as it outgrows the caches.
 fn cache_misses(entries: f64) -> f64 {
-    1.0 + (entries / 20_000.0).max(1.0).log10()
+    (entries / 20_000.0).cbrt().clamp(1.0, 6.0)
 }
 
 pub(super) fn aggregate(rows: f64, groups: f64, keys: &[ColumnEstimate], calls: f64) -> f64 {
@@ -83,12 +83,12 @@ pub(super) fn aggregate(rows: f64, groups: f64, keys: &[ColumnEstimate], calls: 
         return rows * calls / 2.0;
     }
     let key = |key: &ColumnEstimate| match key.profile.width {
-        bytes if bytes <= INLINE_BYTES => 4.0,
-        bytes => 6.0 + bytes / 4.0,
+        _ if !key.profile.variable => 6.0,
+        bytes => 15.0 + (bytes - INLINE_BYTES).max(0.0) / 3.0,
     };
     let mut row = keys.iter().map(key).sum::<f64>();
     if keys.len() > 1 {
-        row += 4.0;
+        row += 6.0;
     }
     row = (row + calls) * cache_misses(groups);
     // Each partition stores its groups, which are then shuffled and hashed again.
@@ -116,11 +116,11 @@ pub(crate) fn join(left: Input, right: Input, keys: usize, checked: f64, output:
     } else {
         (left, right)
     };
-    let result = output.rows * (2.0 + output.width);
+    let result = output.rows * (1.0 + output.width);
     if keys == 0 {
         return build.rows * probe.rows * 1.5 + copy(build.rows, build.width) + result;
     }
-    let lookup = (3.0 * keys as f64) * cache_misses(build.rows);
+    let lookup = (0.5 + 3.5 * keys as f64) * cache_misses(build.rows);
     build.rows * (10.0 + 2.0 * lookup + 2.0 * build.width)
         + probe.rows * lookup
         + checked * 6.0

@@ -11,9 +11,10 @@ use datafusion::arrow::datatypes::{DataType, Float64Type};
 use datafusion::arrow::record_batch::RecordBatch;
 use datafusion::common::hash_utils::{RandomState, create_hashes};
 use datafusion::common::{DFSchema, Result};
-use datafusion::logical_expr::Expr;
 use datafusion::logical_expr::execution_props::ExecutionProps;
 use datafusion::logical_expr::physical_planning_context::PhysicalPlanningContext;
+use datafusion::logical_expr::utils::split_binary;
+use datafusion::logical_expr::{Expr, Operator};
 use datafusion::physical_expr::create_physical_expr;
 use parking_lot::Mutex;
 
@@ -93,6 +94,19 @@ impl Rows {
             .ok()?
             .into_array(self.batch.num_rows())
             .ok()
+    }
+
+    /// The rows that pass `predicate`. DataFusion takes quadratic time over a long chain
+    /// of ORs, so their operands are evaluated one by one.
+    fn passing(&self, predicate: &Expr) -> Option<BooleanBuffer> {
+        let mut mask = BooleanBuffer::new_unset(self.batch.num_rows());
+        for alternative in split_binary(predicate, Operator::Or) {
+            let values = self.evaluate(alternative)?;
+            let values = values.as_boolean_opt()?;
+            let valid = values.nulls().map(|valid| values.values() & valid.inner());
+            mask = &mask | valid.as_ref().unwrap_or(values.values());
+        }
+        Some(mask)
     }
 
     fn is_whole(&self) -> bool {
@@ -196,12 +210,7 @@ impl Selection {
         let length = rows.batch.num_rows();
         let mut mask = BooleanBuffer::new_set(length);
         for predicate in predicates {
-            let passed = rows.evaluate(predicate)?;
-            let passed = passed.as_boolean_opt()?;
-            mask = &mask & passed.values();
-            if let Some(valid) = passed.nulls() {
-                mask = &mask & valid.inner();
-            }
+            mask = &mask & &rows.passing(predicate)?;
         }
         let mixed_runs = (0..length / RUN_ROWS)
             .map(|run| mask.slice(run * RUN_ROWS, RUN_ROWS).count_set_bits())

@@ -28,6 +28,8 @@ pub(crate) struct Profile {
     pub range: Option<(f64, f64)>,
     /// Whether the values are whole numbers.
     pub discrete: bool,
+    /// Whether the values differ in length.
+    pub variable: bool,
     /// The share of rows that are NULL.
     pub nulls: f64,
     /// Bytes in a value.
@@ -53,6 +55,7 @@ impl Profile {
             counted: false,
             range: None,
             discrete: data_type.is_integer() || *data_type == DataType::Date32,
+            variable: !data_type.is_primitive() && *data_type != DataType::Boolean,
             nulls: 0.0,
             width,
         }

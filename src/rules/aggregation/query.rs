@@ -11,6 +11,7 @@ use super::site::Site;
 use crate::EagerOptions;
 use crate::algebra::aggregate::{Classifier, Measure, Partial, placeholder};
 use crate::algebra::expr::{self, columns, intern, named, substitute};
+use crate::algebra::fallible::is_fragile;
 use crate::algebra::join_tree::{self, JoinTree};
 use crate::algebra::keys::is_unique;
 use crate::algebra::lineage::has_grouping_sets;
@@ -79,6 +80,13 @@ impl Query {
             .find(|e| e.is_volatile())
         {
             return Err(Reason::Volatile(expr.to_string()));
+        }
+        if let Some(call) = aggregate
+            .aggr_expr
+            .iter()
+            .find(|call| is_fragile(call, aggregate.input.schema()))
+        {
+            return Err(Reason::ArgumentMayFail(call.to_string()));
         }
         let JoinTree { root, outputs } = JoinTree::new(&aggregate.input, &context.names)?;
         let inline = |expr: &Expr| {

@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use datafusion::common::{Column, DFSchema, Result};
-use datafusion::logical_expr::utils::split_conjunction;
+use datafusion::logical_expr::utils::{conjunction, disjunction, split_binary, split_conjunction};
 use datafusion::logical_expr::{Distinct, Expr, JoinType, LogicalPlan, Operator};
 
-use crate::algebra::expr::{self, columns, intern, operands, subquery};
+use crate::algebra::expr::{self, columns, conjuncts, intern, operands, subquery};
 use crate::algebra::fallible::may_fail;
 use crate::algebra::lineage::{has_grouping_sets, suppliers};
 use crate::algebra::plan::{self, Plan, any_expr, inputs, is_repeatable, numbered};
@@ -74,6 +74,33 @@ pub(super) fn domain(outer: &Plan, references: &[Column]) -> Result<Plan, Reason
     Ok(plan::aggregate(projected, keys, vec![])?)
 }
 
+/// The conjuncts of `predicate`, with those that all alternatives of a correlated OR
+/// share taken out of it: `k = o.k AND a OR k = o.k AND b` has an equality.
+pub(super) fn factored(predicate: &Expr) -> Vec<Expr> {
+    let mut found = vec![];
+    for conjunct in split_conjunction(predicate) {
+        let mut alternatives: Vec<_> = split_binary(conjunct, Operator::Or)
+            .into_iter()
+            .map(conjuncts)
+            .collect();
+        let mut shared = alternatives[0].clone();
+        shared.retain(|part| {
+            part.contains_outer()
+                && !part.is_volatile()
+                && alternatives.iter().all(|parts| parts.contains(part))
+        });
+        alternatives
+            .iter_mut()
+            .for_each(|parts| parts.retain(|part| !shared.contains(part)));
+        let rest = alternatives
+            .into_iter()
+            .map(conjunction)
+            .collect::<Option<Vec<_>>>();
+        found.extend(shared.into_iter().chain(rest.and_then(disjunction)));
+    }
+    found
+}
+
 /// How a conjunct of a subquery's filter uses the outer query.
 pub(super) enum Use<'a> {
     Not,
@@ -111,8 +138,8 @@ pub(super) fn is_equality_only(plan: &LogicalPlan, guarded: bool) -> bool {
     }
     let lifts = match plan {
         LogicalPlan::Filter(filter) => {
-            let mut conjuncts = split_conjunction(&filter.predicate).into_iter();
-            conjuncts.all(|conjunct| !matches!(Use::of(conjunct, plan.schema()), Use::Other))
+            let is_other = |conjunct: &Expr| matches!(Use::of(conjunct, plan.schema()), Use::Other);
+            !factored(&filter.predicate).iter().any(is_other)
         }
         _ if refers(plan) || (guarded && computes_fallibly(plan)) => false,
         LogicalPlan::Aggregate(aggregate) => {

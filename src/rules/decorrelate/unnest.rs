@@ -11,9 +11,9 @@ use datafusion::logical_expr::{
     LogicalPlan, SkipType, Union, Window, lit,
 };
 
-use super::outer::{Use, is_correlated};
+use super::outer::{Use, factored, is_correlated};
 use crate::algebra::aggregate::state::of_no_rows;
-use crate::algebra::expr::{self, case, columns, conjuncts, intern, named, or_else, substitute};
+use crate::algebra::expr::{self, case, columns, intern, named, or_else, substitute};
 use crate::algebra::lineage::{Peeled, has_grouping_sets};
 use crate::algebra::nulls::well_declared;
 use crate::algebra::plan::{self, Label, Names, Plan, Role, condition, numbered};
@@ -128,7 +128,7 @@ impl<'a> Unnester<'a> {
             LogicalPlan::Filter(filter) => {
                 let mut input = self.unnest(&filter.input)?;
                 let mut kept = vec![];
-                for conjunct in conjuncts(&filter.predicate) {
+                for conjunct in factored(&filter.predicate) {
                     match Use::of(&conjunct, schema) {
                         Use::Equality(inner, outer) if self.domain.is_none() => {
                             input.keys.push(self.bind(inner, schema, &input)?);

@@ -11,8 +11,9 @@ use datafusion::optimizer::push_down_filter::PushDownFilter;
 use super::NAME;
 use super::block::{Block, Kind, Link};
 use super::source::{Source, is_join_key, renumber, tables_of};
+use crate::algebra::aggregate::ignores_nulls;
 use crate::algebra::expr::{case, columns, intern, named, substitute};
-use crate::algebra::fallible::may_fail;
+use crate::algebra::fallible::{is_fragile, may_fail};
 use crate::algebra::nulls::well_declared;
 use crate::algebra::plan::{self, Label, Plan, numbered, tables};
 use crate::explain::{Reason, journal, list};
@@ -113,6 +114,9 @@ fn obstacle(block: &Block, schema: &DFSchema) -> Option<Reason> {
         .find(|expr| expr.is_volatile())
     {
         return Some(Reason::Volatile(expr.to_string()));
+    }
+    if let Some(call) = block.calls.iter().find(|call| is_fragile(call, schema)) {
+        return Some(Reason::ArgumentMayFail(call.to_string()));
     }
     everywhere
         .find(|expr| may_fail(expr, schema))
@@ -392,6 +396,15 @@ impl Group {
         let (Expr::AggregateFunction(mut call), Some(flag)) = (call.clone(), flag) else {
             return call.clone();
         };
+        // Without GROUP BY, each FILTER copies every column of its rows. Making the
+        // argument NULL instead takes little more than half as long.
+        if self.keys.is_empty()
+            && ignores_nulls(&call.func)
+            && let (None, [arg]) = (&call.params.filter, call.params.args.as_mut_slice())
+        {
+            *arg = case(flag.clone(), std::mem::take(arg), None);
+            return Expr::AggregateFunction(call);
+        }
         let params = &mut call.params;
         let sorts = params.order_by.iter_mut().map(|sort| &mut sort.expr);
         for expr in params

@@ -8,13 +8,14 @@ mod spine;
 use std::sync::Arc;
 
 use datafusion::common::{Column, Result, TableReference};
-use datafusion::logical_expr::{Expr, JoinType, LogicalPlan};
+use datafusion::logical_expr::{Expr, FetchType, JoinType, LogicalPlan, SkipType};
 use datafusion::optimizer::common_subexpr_eliminate::CommonSubexprEliminate;
 use datafusion::optimizer::simplify_expressions::SimplifyExpressions;
 
-use super::context::{Context, cost_based_rule, map_inputs};
+use super::context::{Context, bottom_up, cost_based_rule, map_inputs};
 use crate::algebra::expr::{self, columns};
 use crate::algebra::join_tree::is_leaf;
+use crate::algebra::keys::is_unique;
 use crate::algebra::plan::{self, Label, Plan, inputs, is_sorted};
 use crate::cost::work;
 use block::{Block, Link};
@@ -47,9 +48,26 @@ cost_based_rule! {
 
 fn rewrite(context: &Context, plan: &Plan) -> Result<Option<LogicalPlan>> {
     let (simplify, share) = (SimplifyExpressions::new(), CommonSubexprEliminate::new());
-    walk(context, plan, false)?
+    let unlimited = bottom_up(plan, &mut |node| Ok(without_idle_limit(node)))?;
+    walk(context, unlimited.as_ref().unwrap_or(plan), false)?
         .map(|plan| context.tidy(plan, &[&simplify, &share]))
         .transpose()
+}
+
+/// The input of a LIMIT that cannot drop a row. DataFusion pushes such limits between
+/// single-row tables, where they would hide one from the next.
+fn without_idle_limit(node: &Plan) -> Option<Plan> {
+    let LogicalPlan::Limit(limit) = node.as_ref() else {
+        return None;
+    };
+    match (limit.get_skip_type(), limit.get_fetch_type()) {
+        (Ok(SkipType::Literal(0)), Ok(FetchType::Literal(Some(1..))))
+            if is_unique(&limit.input, &[]) =>
+        {
+            Some(Arc::clone(&limit.input))
+        }
+        _ => None,
+    }
 }
 
 /// With `on_spine`, the joins down the left of `plan` were searched with its parent's.
