@@ -20,6 +20,8 @@ pub(crate) struct Estimate {
     pub rows: f64,
     /// The work of the plan and all its inputs. See [`super::work`].
     pub cost: f64,
+    /// The bytes that their hash tables hold.
+    pub memory: f64,
     /// Whether every table below has statistics.
     pub known: bool,
     /// One for each column of the plan's schema.
@@ -91,6 +93,7 @@ impl Estimate {
         Self {
             rows,
             cost: 0.0,
+            memory: 0.0,
             known: true,
             columns: vec![],
             relations: vec![],
@@ -183,6 +186,7 @@ impl Estimate {
             all.classes += input.classes;
             all.rows = (all.rows * input.rows).min(MAX_ROWS * MAX_ROWS);
             all.cost += input.cost;
+            all.memory += input.memory;
             all.known &= input.known;
         }
         all

@@ -212,6 +212,7 @@ pub(super) fn estimate(join: &Join, left: &Estimate, right: &Estimate) -> Estima
             width: pairs.width(),
         },
     );
+    pairs.memory += work::build_bytes(l, r);
     Estimate { rows, ..pairs }
 }
 

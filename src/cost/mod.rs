@@ -150,6 +150,7 @@ impl Estimator {
 fn union(inputs: &[Rc<Estimate>]) -> Estimate {
     let mut output = Estimate::of_rows(inputs.iter().map(|input| input.rows).sum());
     output.cost = inputs.iter().map(|input| input.cost).sum();
+    output.memory = inputs.iter().map(|input| input.memory).sum();
     output.known = inputs.iter().all(|input| input.known);
     for index in 0..inputs.first().map_or(0, |input| input.columns.len()) {
         let profiles = inputs
@@ -206,6 +207,7 @@ fn grouped(aggregate: &Aggregate, input: &Estimate) -> Estimate {
         let groups = input.groups(&describe(set));
         output.rows += groups;
         output.cost += work::aggregate(input.rows, groups, &keys, calls);
+        output.memory += work::group_bytes(groups, &keys, aggregate.aggr_expr.len());
     }
     output.cost += input.rows * work::expressions(&aggregate.group_expr);
     output

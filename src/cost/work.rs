@@ -136,3 +136,19 @@ pub(super) fn sort(rows: f64, kept: f64) -> f64 {
 pub(crate) fn broadcast(rows: f64, width: f64) -> f64 {
     rows * (4.0 + width)
 }
+
+/// The memory of an aggregate. Its tables grow by doubling, in a partial and a final step.
+pub(super) fn group_bytes(groups: f64, keys: &[ColumnEstimate], calls: usize) -> f64 {
+    let key: f64 = keys.iter().map(|key| key.profile.width + 8.0).sum();
+    groups * (16.0 + key + 16.0 * calls as f64) * 4.0
+}
+
+/// The memory of a join. One unit of [`width`] is about eight bytes.
+pub(super) fn build_bytes(left: Input, right: Input) -> f64 {
+    let build = if builds_on_right(left, right) {
+        right
+    } else {
+        left
+    };
+    build.rows * (24.0 + 8.0 * build.width)
+}

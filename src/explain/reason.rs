@@ -41,6 +41,8 @@ pub enum Reason {
     SmallReduction(f64),
     /// The rewritten plan is estimated to cost this many times the original.
     NotCheaper(f64),
+    /// The rewrite could need more memory than the session's limit leaves room for.
+    MemoryLimit,
     /// Another candidate is cheaper.
     BetterCandidate,
     /// The written join order is the best, or within the estimate's noise of it.
@@ -76,6 +78,7 @@ impl Display for Reason {
             Self::NoStatistics => write!(f, "no statistics"),
             Self::SmallReduction(ratio) => write!(f, "reduces rows only {ratio:.1}x"),
             Self::NotCheaper(ratio) => write!(f, "would cost {ratio:.2}x as much"),
+            Self::MemoryLimit => write!(f, "could exceed the memory limit"),
             Self::BetterCandidate => write!(f, "another candidate is cheaper"),
             Self::WrittenOrderIsGood => write!(f, "the written order is as good"),
             Self::NotSelective(share) => write!(f, "would keep {:.0}% of the rows", share * 100.0),

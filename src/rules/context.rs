@@ -10,7 +10,7 @@ use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 
 use crate::algebra::expr::subquery;
 use crate::algebra::plan::{Names, Plan, any_expr, any_node, inputs, with_inputs};
-use crate::cost::Estimator;
+use crate::cost::{Estimate, Estimator};
 use crate::explain::{Reason, journal};
 use crate::statistics::Snapshot;
 use crate::{Eager, EagerOptions};
@@ -18,6 +18,9 @@ use crate::{Eager, EagerOptions};
 /// A rewrite must promise to cost at most this share of the original. Smaller gains
 /// are within the error of the estimates.
 const CLEAR_GAIN: f64 = 0.9;
+
+/// The share of a memory limit that a rewrite may add to what the query needed anyway.
+const SPARE_MEMORY: f64 = 0.05;
 
 tokio::task_local! {
     static LOADED: Snapshot;
@@ -110,6 +113,16 @@ impl<'a> Context<'a> {
         match self.options.force || after < before * CLEAR_GAIN {
             true => Ok(()),
             false => Err(Reason::NotCheaper(after / before.max(1.0))),
+        }
+    }
+
+    /// Whether a plan that needs `after` in place of `before` is as sure to fit in memory.
+    pub fn fits(&self, before: f64, after: &Estimate) -> Result<(), Reason> {
+        match self.eager.memory_limit() {
+            Some(limit) if !after.known || after.memory > before + limit as f64 * SPARE_MEMORY => {
+                Err(Reason::MemoryLimit)
+            }
+            _ => Ok(()),
         }
     }
 

@@ -186,6 +186,7 @@ fn restrict(context: &Context, join: &Join, side: usize) -> Result<Option<Plan>>
         true => context.pays(estimate(input).cost, estimate(&best).cost),
         false => Err(Reason::NoStatistics),
     };
+    let verdict = verdict.and_then(|()| context.fits(estimate(input).memory, &estimate(&best)));
     let subject = || {
         format!(
             "groups of [{}] that [{}] looks up",

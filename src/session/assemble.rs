@@ -59,9 +59,12 @@ fn in_order<F>(
 
 pub(super) fn add_to(mut builder: SessionStateBuilder, eager: &Eager) -> SessionStateBuilder {
     let eager = &Eager {
-        has_planner: true,
+        memory_limit: Some(Arc::default()),
         ..eager.clone()
     };
+    if let Some(runtime) = builder.runtime_env() {
+        eager.note_memory_limit(runtime);
+    }
 
     let config = builder.config().get_or_insert_default();
     if config.options().extensions.get::<EagerOptions>().is_none() {

@@ -7,8 +7,11 @@ mod planner;
 use std::sync::Arc;
 
 use datafusion::common::{Result, TableReference, plan_datafusion_err};
+use datafusion::execution::memory_pool::MemoryLimit;
+use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::execution::{SessionState, SessionStateBuilder};
 use datafusion::prelude::{DataFrame, SessionContext};
+use parking_lot::Mutex;
 
 use crate::explain::journal;
 use crate::statistics::{Finder, Store};
@@ -39,7 +42,8 @@ pub struct Eager {
     store: Arc<Store>,
     sources: Vec<Arc<dyn StatisticsSource>>,
     splits: Vec<Arc<dyn AggregateSplit>>,
-    has_planner: bool,
+    /// Set once a query planner is installed, which keeps it up to date.
+    memory_limit: Option<Arc<Mutex<Option<usize>>>>,
 }
 
 impl Eager {
@@ -99,7 +103,21 @@ impl Eager {
 
     /// Whether a query planner was installed that loads statistics for the rules.
     pub(crate) fn has_planner(&self) -> bool {
-        self.has_planner
+        self.memory_limit.is_some()
+    }
+
+    /// The limit of the session's memory pool, which an optimizer rule cannot ask for.
+    pub(crate) fn memory_limit(&self) -> Option<usize> {
+        *self.memory_limit.as_ref()?.lock()
+    }
+
+    fn note_memory_limit(&self, runtime: &RuntimeEnv) {
+        if let Some(noted) = &self.memory_limit {
+            *noted.lock() = match runtime.memory_pool.memory_limit() {
+                MemoryLimit::Finite(bytes) => Some(bytes),
+                _ => None,
+            };
+        }
     }
 
     fn of(state: &SessionState) -> Result<Arc<Self>> {

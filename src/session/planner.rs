@@ -88,6 +88,7 @@ pub(super) async fn load(
     plan: &LogicalPlan,
     session: &dyn Session,
 ) -> Option<Loaded> {
+    eager.note_memory_limit(session.runtime_env());
     let options = EagerOptions::of(session.config_options());
     if !options.enabled || !has_choices(plan) {
         return None;

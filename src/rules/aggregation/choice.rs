@@ -28,6 +28,8 @@ pub(super) struct Chooser<'a> {
     pub aggregate: &'a Aggregate,
     /// The cost of the aggregate with the pushes so far.
     pub cost: f64,
+    /// The memory of the aggregate as it was written.
+    pub memory: f64,
 }
 
 /// A site under consideration.
@@ -84,6 +86,16 @@ impl Chooser<'_> {
             return Err(Reason::NoJoinBelow);
         }
 
+        if self.context.eager.memory_limit().is_some() {
+            for proposal in proposals.iter_mut().filter(|proposal| proposal.is_open()) {
+                if let Ok(candidate) = &proposal.candidate {
+                    let pushed = self.apply(candidate, false)?.build()?;
+                    proposal.verdict = self
+                        .context
+                        .fits(self.memory, &self.context.estimator.estimate(&pushed));
+                }
+            }
+        }
         let best = match options.force || !is_known {
             true => proposals.iter().position(Proposal::is_open),
             false => self.cheapest(&mut proposals)?,

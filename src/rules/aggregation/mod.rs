@@ -107,6 +107,7 @@ fn optimize(context: &Context, plan: &Plan) -> Option<Plan> {
             context,
             aggregate,
             cost: context.estimator.estimate(plan).cost,
+            memory: context.estimator.estimate(plan).memory,
         }
         .push_all(query)
     });

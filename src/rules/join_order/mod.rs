@@ -120,21 +120,24 @@ fn choose(context: &Context, graph: &Graph, outputs: &[Expr]) -> Result<Option<P
         true => is_new,
         false => context.pays(model.written_cost(), best.cost).is_ok(),
     };
-    journal::record(|| {
-        let reason = (!is_better).then_some(Reason::WrittenOrderIsGood);
-        Decision::new(NAME, subject(&graph.root), reason).with_order(describe(graph, &best, exact))
-    });
-    if !is_better {
-        return Ok(None);
-    }
-    let marker = force.then_some(&context.names);
-    build::Builder {
+    let mut builder = build::Builder {
         model: &model,
-        marker,
+        marker: force.then_some(&context.names),
         watch: None,
-    }
-    .build(&best)
-    .map(Some)
+    };
+    let verdict = match is_better.then(|| builder.build(&best)).transpose()? {
+        None => Err(Reason::WrittenOrderIsGood),
+        Some(plan) if context.eager.memory_limit().is_none() => Ok(plan),
+        Some(plan) => {
+            let [before, after] = [&graph.root, &plan].map(|plan| context.estimator.estimate(plan));
+            context.fits(before.memory, &after).map(|()| plan)
+        }
+    };
+    journal::record(|| {
+        Decision::new(NAME, subject(&graph.root), verdict.clone().err())
+            .with_order(describe(graph, &best, exact))
+    });
+    Ok(verdict.ok())
 }
 
 /// A table that is joined late may shrink the result by at most this factor.

@@ -189,6 +189,13 @@ impl Group {
                 }
                 false => Err(Reason::NoStatistics),
             };
+            let memory = self.members.iter().map(|aligned| {
+                context
+                    .estimator
+                    .estimate(&aligned.member.block.plan)
+                    .memory
+            });
+            let verdict = verdict.and_then(|()| context.fits(memory.sum(), &after));
             let subject = || {
                 format!(
                     "{} subqueries over [{}]",
