@@ -13,6 +13,7 @@ mod normalize;
 mod null_safe;
 mod predicates;
 mod restrict;
+mod shards;
 
 pub use aggregation::EagerAggregation;
 pub(crate) use context::{has_choices, with_statistics};
@@ -23,12 +24,14 @@ pub use normalize::Normalization;
 pub use null_safe::NullSafeJoins;
 pub use predicates::PredicateMovement;
 pub use restrict::GroupRestriction;
+pub use shards::{RemoteScans, ShardAggregation};
 
 /// The rules that ask the cost model.
-pub(crate) const COST_BASED: [&str; 5] = [
+pub(crate) const COST_BASED: [&str; 6] = [
     merge::NAME,
     predicates::NAME,
     restrict::NAME,
     join_order::NAME,
+    shards::NAME,
     aggregation::NAME,
 ];

@@ -96,17 +96,23 @@ pub(super) fn add_to(mut builder: SessionStateBuilder, eager: &Eager) -> Session
 
 fn add_optimizer_rules(rules: &mut Vec<Rule>, eager: &Eager) {
     let guard: Rule = Arc::new(NullSafeJoins::new());
-    let last: [Rule; 6] = [
+    let remote = rules.iter().find_map(RemoteScans::before);
+    let remote = remote.map(|rule| Arc::new(rule) as Rule);
+    let mut last: Vec<Rule> = vec![
         Arc::new(Normalization::new()),
         Arc::new(SubqueryMerging::from(eager)),
         Arc::new(PredicateMovement::from(eager)),
         Arc::new(JoinOrder::from(eager)),
         Arc::new(GroupRestriction::from(eager)),
-        Arc::new(EagerAggregation::from(eager)),
     ];
+    if remote.is_some() {
+        last.push(Arc::new(ShardAggregation::from(eager)));
+    }
+    last.push(Arc::new(EagerAggregation::from(eager)));
     let is_ours = |rule: &Rule| {
         last.iter()
             .chain([&guard])
+            .chain(&remote)
             .any(|ours| ours.name() == rule.name())
     };
     for rule in std::mem::take(rules)
@@ -118,6 +124,9 @@ fn add_optimizer_rules(rules: &mut Vec<Rule>, eager: &Eager) {
             "extract_equijoin_predicate" | "eliminate_cross_join"
         ) {
             rules.push(Arc::clone(&guard));
+        }
+        if RemoteScans::before(&rule).is_some() {
+            rules.extend(remote.clone());
         }
         rules.push(rule);
     }

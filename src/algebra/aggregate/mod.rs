@@ -204,7 +204,7 @@ impl Measure {
 
 /// `value` where all `guards` hold, and else NULL. With `in_turn`, each guard is
 /// evaluated only where those before it hold.
-pub(crate) fn guarded(value: Expr, guards: &[Expr], in_turn: bool) -> Expr {
+fn guarded(value: Expr, guards: &[Expr], in_turn: bool) -> Expr {
     let guards = match in_turn {
         true => guards.to_vec(),
         false => conjunction(guards.iter().cloned()).into_iter().collect(),

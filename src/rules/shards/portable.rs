@@ -1,0 +1,204 @@
+//! Which expressions a remote database evaluates as DataFusion does, and in what form.
+//!
+//! This is an allow list, checked against PostgreSQL. Nothing on it can fail.
+
+use datafusion::arrow::datatypes::{DECIMAL128_MAX_PRECISION, DataType, Field};
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::{DFSchema, Result, ScalarValue};
+use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, Operator, binary_expr, cast, lit};
+
+use crate::algebra::expr::{case, children, is_comparison, position};
+use crate::algebra::fallible::{digits, is_lossless, may_fail};
+
+/// The type in which integer arithmetic is exact. A database does not hold
+/// intermediate results to its precision.
+pub(super) const EXACT: DataType = DataType::Decimal128(DECIMAL128_MAX_PRECISION, 0);
+
+/// The most digits that the PostgreSQL driver decodes without rounding.
+const DRIVER_DIGITS: i32 = 28;
+
+/// The days from 1970 to the years 1 and 10000, between which dates are written alike everywhere.
+const PLAIN_DAYS: std::ops::Range<i32> = -719_162..2_932_897;
+
+/// Translates expressions over these columns of a remote table.
+#[derive(Clone, Copy)]
+pub(super) struct Portable<'a>(pub &'a DFSchema);
+
+impl Portable<'_> {
+    /// What to send for `expr`, if anything gives its value on every row.
+    #[recursive::recursive]
+    pub fn expr(self, expr: &Expr) -> Option<Expr> {
+        use Operator::*;
+        let own = self.type_of(expr)?;
+        let operands = children(expr);
+        let are_terms = operands.iter().all(|operand| is_term(operand));
+        let is_same = match expr {
+            Expr::Column(_) => is_plain(self.0.field(position(expr, self.0)?)),
+            Expr::Literal(value, _) => is_plain_literal(value),
+            Expr::Cast(inner) => match self.type_of(&inner.expr)? {
+                from if from.is_string() && own.is_string() => return self.expr(&inner.expr),
+                from if own == DataType::Float64 => from.is_integer() || from.is_floating(),
+                from => is_plain_type(&own) && is_lossless(&from, &own),
+            },
+            _ if self.wraps(expr) => return Some(narrow(self.exact(expr)?, &own)),
+            Expr::BinaryExpr(BinaryExpr { left, op, .. }) => match op {
+                And | Or => true,
+                Eq | NotEq | IsDistinctFrom | IsNotDistinctFrom => are_terms && self.equates(left),
+                Plus | Minus | Multiply => own.is_decimal() && !may_fail(expr, self.0),
+                Divide | Modulo => own.is_integer() && !may_fail(expr, self.0),
+                _ => is_comparison(*op) && are_terms && self.equates(left) && self.orders(left),
+            },
+            Expr::Between(test) => are_terms && self.equates(&test.expr) && self.orders(&test.expr),
+            Expr::InList(test) => are_terms && self.equates(&test.expr) && !test.list.is_empty(),
+            Expr::Like(like) => {
+                let is_fixed = like.pattern.as_literal().is_some() && like.escape_char.is_none();
+                is_fixed && !like.case_insensitive
+            }
+            Expr::Case(case) => {
+                let is_comparable = case.expr.as_ref().is_none_or(|tested| self.equates(tested));
+                is_comparable && own != DataType::Float32
+            }
+            Expr::Not(_) => true,
+            Expr::IsNull(_)
+            | Expr::IsNotNull(_)
+            | Expr::IsTrue(_)
+            | Expr::IsNotTrue(_)
+            | Expr::IsFalse(_)
+            | Expr::IsNotFalse(_) => are_terms,
+            _ => false,
+        };
+        let operands = is_same.then_some(operands)?.into_iter();
+        let operands = operands.map(|e| self.expr(e)).collect::<Option<_>>()?;
+        with_operands(expr, operands).ok()
+    }
+
+    /// What to send for `expr`, where its value must also come back intact.
+    pub fn value(self, expr: &Expr) -> Option<Expr> {
+        let is_computed = !matches!(expr, Expr::Column(_));
+        let is_long = is_computed && digits(expr, self.0).is_some_and(|n| n > DRIVER_DIGITS);
+        self.expr(expr).filter(|_| !is_long)
+    }
+
+    /// Whether `expr` is integer arithmetic, which wraps here and fails there.
+    pub fn wraps(self, expr: &Expr) -> bool {
+        use Operator::*;
+        matches!(expr, Expr::BinaryExpr(e) if matches!(e.op, Plus | Minus | Multiply))
+            && self.type_of(expr).is_some_and(|own| own.is_integer())
+    }
+
+    /// The integer `expr` with no overflow. Wrapping that once gives the same value as
+    /// wrapping at every step.
+    #[recursive::recursive]
+    pub fn exact(self, expr: &Expr) -> Option<Expr> {
+        match expr {
+            Expr::BinaryExpr(BinaryExpr { left, op, right }) if self.wraps(expr) => {
+                Some(binary_expr(self.exact(left)?, *op, self.exact(right)?))
+            }
+            _ => Some(cast(self.expr(expr)?, EXACT)),
+        }
+    }
+
+    /// Whether both sides sort the values of `expr` alike. Text follows a collation.
+    pub fn orders(self, expr: &Expr) -> bool {
+        self.type_of(expr)
+            .is_some_and(|own| own.is_numeric() || own.is_temporal())
+    }
+
+    /// A `real` is widened before it meets a literal, and then no longer equals it.
+    fn equates(self, expr: &Expr) -> bool {
+        self.type_of(expr) != Some(DataType::Float32)
+    }
+
+    pub fn type_of(self, expr: &Expr) -> Option<DataType> {
+        expr.get_type(self.0).ok()
+    }
+}
+
+/// The top operator of `expr` over other `operands`, given in the order of [`children`].
+pub(super) fn with_operands(expr: &Expr, operands: Vec<Expr>) -> Result<Expr> {
+    let mut operands = operands.into_iter();
+    let swap = |old| Ok(Transformed::yes(operands.next().unwrap_or(old)));
+    Ok(expr.clone().map_children(swap)?.data)
+}
+
+/// Whether `expr` is written in a form that needs no parentheses to be an operand.
+fn is_term(expr: &Expr) -> bool {
+    matches!(
+        expr,
+        Expr::Column(_) | Expr::Literal(..) | Expr::BinaryExpr(_) | Expr::Cast(_) | Expr::Case(_)
+    )
+}
+
+/// The constant `value`, of type [`EXACT`].
+pub(super) fn exact_literal(value: i128) -> Expr {
+    lit(ScalarValue::Decimal128(
+        Some(value),
+        DECIMAL128_MAX_PRECISION,
+        0,
+    ))
+}
+
+/// The low bits of `exact`, as a value of the signed integer type `to`.
+pub(super) fn narrow(exact: Expr, to: &DataType) -> Expr {
+    let half = 1_i128 << (to.primitive_width().unwrap_or(8) * 8 - 1);
+    let whole = exact_literal(2 * half);
+    let wrapped =
+        (exact.clone() % whole.clone() + exact_literal(3 * half)) % whole - exact_literal(half);
+    let fits =
+        (exact.clone().gt_eq(exact_literal(-half))).and(exact.clone().lt(exact_literal(half)));
+    cast(case(fits, exact, Some(wrapped)), to.clone())
+}
+
+fn is_plain_type(data_type: &DataType) -> bool {
+    use DataType::*;
+    match data_type {
+        Boolean | Int16 | Int32 | Int64 | Float32 | Float64 | Date32 | Timestamp(..) => true,
+        Decimal128(_, scale) | Decimal256(_, scale) => *scale >= 0,
+        _ => data_type.is_string(),
+    }
+}
+
+/// A driver may present `uuid`, `json` or `citext` as text, and `money` as an integer.
+/// datafusion-table-providers records the type that it read.
+fn is_plain(column: &Field) -> bool {
+    const TYPES: [&str; 14] = [
+        "bigint",
+        "boolean",
+        "character varying",
+        "date",
+        "decimal",
+        "double precision",
+        "integer",
+        "numeric",
+        "real",
+        "smallint",
+        "text",
+        "timestamp",
+        "timestamp with time zone",
+        "timestamp without time zone",
+    ];
+    let is_known = |name: &String| TYPES.contains(&name.split('(').next().unwrap_or(name));
+    is_plain_type(column.data_type()) && column.metadata().get("source_type").is_none_or(is_known)
+}
+
+fn is_plain_literal(value: &ScalarValue) -> bool {
+    match value {
+        // The database would have to guess its type.
+        _ if value.is_null() => false,
+        ScalarValue::Float32(_) => false,
+        ScalarValue::Float64(Some(number)) => number.is_finite(),
+        ScalarValue::Date32(Some(day)) => PLAIN_DAYS.contains(day),
+        // Finer times would be rounded to microseconds.
+        ScalarValue::TimestampNanosecond(Some(nanoseconds), _) => nanoseconds % 1000 == 0,
+        _ => match value.data_type() {
+            own if own.is_string() => value.try_as_str().flatten().is_some_and(is_plain_text),
+            own => is_plain_type(&own) && !own.is_temporal(),
+        },
+    }
+}
+
+/// The SQL writer takes a quote that follows a backslash or a quote to be escaped
+/// already, and so would end the literal early or change it.
+fn is_plain_text(text: &str) -> bool {
+    !text.contains(['\\', '\0']) && !text.contains("''")
+}
