@@ -26,6 +26,18 @@ pub(crate) fn for_each<'a>(expr: &'a Expr, mut visit: impl FnMut(&'a Expr)) {
     });
 }
 
+/// Whether `expr` is too large to inline. A chain of projections can double it at each step.
+pub(crate) fn is_large(expr: &Expr) -> bool {
+    size(expr) > 200
+}
+
+/// The number of nodes in `expr`.
+pub(crate) fn size(expr: &Expr) -> usize {
+    let mut nodes = 0;
+    for_each(expr, |_| nodes += 1);
+    nodes
+}
+
 /// The operands of `expr`.
 pub(crate) fn children(expr: &Expr) -> Vec<&Expr> {
     let mut children = vec![];

@@ -5,14 +5,44 @@
 use datafusion::arrow::datatypes::{DECIMAL128_MAX_PRECISION, DataType, TimeUnit};
 use datafusion::common::{DFSchema, ScalarValue};
 use datafusion::logical_expr::expr::ScalarFunction;
-use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, Operator};
+use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, Operator, cast};
 
-use super::expr::{any, is_builtin, is_comparison};
+use super::expr::{any, case, is_builtin, is_comparison};
 
 /// Whether evaluating `expr` on more rows, or more often, could raise an error or
 /// change a value.
 pub(crate) fn may_fail(expr: &Expr, schema: &DFSchema) -> bool {
     any(expr, |node| is_total(node, schema) != Some(true))
+}
+
+/// Builds CASEs that evaluate a value only where a condition holds.
+///
+/// DataFusion simplifies a boolean CASE to AND and OR, which evaluate both sides. So a
+/// boolean that may fail goes through the CASE as a number.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Guard {
+    as_number: bool,
+}
+
+impl Guard {
+    /// The guard for values like `value`.
+    pub fn new(value: &Expr, schema: &DFSchema) -> Self {
+        let is_boolean = value.get_type(schema).is_ok_and(|t| t == DataType::Boolean);
+        Self {
+            as_number: is_boolean && may_fail(value, schema),
+        }
+    }
+
+    pub fn case(self, condition: Expr, then: Expr, otherwise: Option<Expr>) -> Expr {
+        let number = |value| cast(value, DataType::Int8);
+        match self.as_number {
+            true => cast(
+                case(condition, number(then), otherwise.map(number)),
+                DataType::Boolean,
+            ),
+            false => case(condition, then, otherwise),
+        }
+    }
 }
 
 /// Whether `expr` relies on an AND or OR to keep a division from failing. DataFusion
@@ -97,7 +127,7 @@ fn operator_is_total(expr: &Expr, binary: &BinaryExpr, schema: &DFSchema) -> Opt
         (Divide, DataType::Decimal128(precision, _)) => {
             *precision < DECIMAL128_MAX_PRECISION && number(right)? != 0.0
         }
-        // This fails only on dates some 260,000 years away, which DataFusion cannot print.
+        // A known exception: this fails on dates some 260,000 years away.
         (Plus | Minus, DataType::Date32) => {
             left.get_type(schema).ok()? == DataType::Date32 && !right.any_column_refs()
         }
@@ -133,7 +163,8 @@ fn call_is_total(call: &ScalarFunction, schema: &DFSchema) -> Option<bool> {
                 DataType::Date32 | DataType::Date64 | DataType::Timestamp(..) if is_part => {
                     units.contains(&unit.as_str()) || matches!(unit.as_str(), "dow" | "doy")
                 }
-                // Coarser timestamps can lie outside the nanosecond range that truncation uses.
+                // A known exception: this fails in 1677, the first year of the range. Coarser
+                // timestamps can lie far outside the range, which truncation works in.
                 DataType::Timestamp(TimeUnit::Nanosecond, None) => units.contains(&unit.as_str()),
                 _ => false,
             }

@@ -7,11 +7,9 @@ use datafusion::common::{DFSchema, Result, TableReference};
 use datafusion::logical_expr::{Expr, Filter, JoinType, LogicalPlan, Projection, SubqueryAlias};
 
 use super::expr::{self, columns, substitute};
+use super::fallible::may_fail;
 use super::nulls::is_strict;
 use super::plan::{self, Label, Names, Plan, Role};
-
-/// Inlining a chain of projections can grow an expression exponentially.
-const MAX_INLINED_NODES: usize = 200;
 
 /// A plan with the projections and aliases between its joins lifted out.
 ///
@@ -111,7 +109,7 @@ struct Flattener<'a> {
 
 impl Flattener<'_> {
     /// With `padded`, an outer join above may put NULLs in place of this plan's
-    /// columns, so only expressions that turn NULL with them can be lifted.
+    /// columns, so only expressions that safely turn NULL with them can be lifted.
     #[recursive::recursive]
     fn flatten(&mut self, plan: &Plan, padded: bool) -> Result<JoinTree> {
         if !matches!(core(plan), LogicalPlan::Join(_)) {
@@ -128,7 +126,11 @@ impl Flattener<'_> {
                 })
             }
             LogicalPlan::Projection(projection) => {
-                let stays = |expr: &Expr| expr.is_volatile() || (padded && !is_strict(expr));
+                let stays = |expr: &Expr| {
+                    expr.is_volatile()
+                        || (padded
+                            && (!is_strict(expr) || may_fail(expr, projection.input.schema())))
+                };
                 if projection.expr.iter().any(stays) {
                     return self.leaf(plan);
                 }
@@ -145,7 +147,7 @@ impl Flattener<'_> {
                     .iter()
                     .map(inline)
                     .collect::<Result<Vec<_>>>()?;
-                if outputs.iter().any(is_large) {
+                if outputs.iter().any(expr::is_large) {
                     return self.leaf(plan);
                 }
                 Ok(JoinTree {
@@ -191,12 +193,6 @@ impl Flattener<'_> {
     }
 }
 
-fn is_large(expr: &Expr) -> bool {
-    let mut nodes = 0;
-    expr::for_each(expr, |_| nodes += 1);
-    nodes > MAX_INLINED_NODES
-}
-
 /// The column names of the leaves so far, each with the tables that have it.
 #[derive(Default)]
 struct Taken(HashMap<String, Vec<Option<String>>>);
@@ -211,7 +207,7 @@ impl Taken {
                 Some(table) => {
                     owners.any(|owner| owner.as_ref().is_none_or(|owner| owner == table))
                 }
-                None => owners.next().is_some() || field.name().starts_with(plan::PREFIX),
+                None => owners.next().is_some() || looks_generated(field.name()),
             }
         })
     }
@@ -222,4 +218,10 @@ impl Taken {
             owners.push(qualifier.map(|qualifier| qualifier.table().to_owned()));
         }
     }
+}
+
+/// Whether `name` has the crate's prefix, or is like a partial aggregate's `k0` and `a0`.
+fn looks_generated(name: &str) -> bool {
+    let number = name.strip_prefix(['k', 'a']);
+    name.starts_with(plan::PREFIX) || number.is_some_and(|number| number.parse::<usize>().is_ok())
 }

@@ -15,7 +15,9 @@ pub(crate) fn lower(node: &LogicalPlan, exprs: &[Expr]) -> Option<Vec<Expr>> {
     let input = *node.inputs().first()?;
     let values: Vec<_> = match node {
         LogicalPlan::Projection(projection) => projection.expr.clone(),
-        LogicalPlan::Aggregate(aggregate) if !has_grouping_sets(&aggregate.group_expr) => {
+        LogicalPlan::Aggregate(aggregate)
+            if !aggregate.group_expr.is_empty() && !has_grouping_sets(&aggregate.group_expr) =>
+        {
             aggregate.group_expr.clone()
         }
         LogicalPlan::Filter(_)
@@ -32,7 +34,10 @@ pub(crate) fn lower(node: &LogicalPlan, exprs: &[Expr]) -> Option<Vec<Expr>> {
     };
     let lower = |expr: &Expr| {
         let lowered = substitute(expr, node.schema(), &values).ok()?;
-        (!expr::any(expr, is_computed) && !lowered.is_volatile()).then_some(lowered)
+        (!expr::any(expr, is_computed)
+            && !lowered.is_volatile()
+            && (!expr::is_large(&lowered) || expr::size(&lowered) == expr::size(expr)))
+        .then_some(lowered)
     };
     exprs.iter().map(lower).collect()
 }
@@ -51,7 +56,8 @@ pub(crate) struct Peeled {
 }
 
 impl Peeled {
-    /// Stops at a node that is volatile or has a correlated subquery, since neither can be moved.
+    /// Stops at a node that is volatile or has a correlated subquery, since neither can be moved,
+    /// and where inlining has made an expression large.
     pub fn new(plan: &Plan) -> Result<Self> {
         let (mut core, mut layers) = (Arc::clone(plan), vec![]);
         let is_fixed = |e: &Expr| {
@@ -78,6 +84,13 @@ impl Peeled {
                         )
                     };
                     outputs = projection.expr.iter().map(inline).collect::<Result<_>>()?;
+                    let grew = |(new, old): (&Expr, &Expr)| {
+                        expr::is_large(new) && expr::size(new) > 2 * expr::size(old)
+                    };
+                    if outputs.iter().zip(&projection.expr).any(grew) {
+                        (core, outputs, conditions) =
+                            (Arc::clone(layer), columns(layer.schema()), vec![]);
+                    }
                 }
                 LogicalPlan::Filter(filter) => {
                     conditions.extend(conjuncts(&substitute(

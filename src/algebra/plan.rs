@@ -11,7 +11,7 @@ use datafusion::logical_expr::expr::Alias;
 use datafusion::logical_expr::utils::{can_hash, conjunction};
 use datafusion::logical_expr::{
     Aggregate, Distinct, Expr, ExprSchemable, Filter, Join, JoinConstraint, JoinType, LogicalPlan,
-    Operator, Projection, SubqueryAlias, binary_expr,
+    Operator, Projection, SubqueryAlias, WriteOp, binary_expr,
 };
 
 use super::aggregate::ignores_nulls;
@@ -115,6 +115,15 @@ pub(crate) fn tables(plan: &LogicalPlan) -> Vec<String> {
         }
     });
     names
+}
+
+/// Whether `plan` updates or deletes rows. DataFusion finds those rows by collecting the
+/// filters on the table from the plan, and ignores the rest of its shape.
+pub(crate) fn changes_rows(plan: &LogicalPlan) -> bool {
+    any_node(
+        plan,
+        |node| matches!(node, LogicalPlan::Dml(dml) if !matches!(dml.op, WriteOp::Insert(_) | WriteOp::Ctas)),
+    )
 }
 
 /// Whether two runs of `plan` are sure to give the same rows.

@@ -240,7 +240,9 @@ impl Estimate {
         {
             profile.domain = argument.domain;
         }
-        let origin = self.origin(expr, schema);
+        let origin = self
+            .origin(expr, schema)
+            .filter(|origin| !expr::is_large(&origin.expr));
         if let Some(Origin { relation, expr }) = &origin
             && let Relation {
                 table,

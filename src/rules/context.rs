@@ -1,5 +1,6 @@
 //! What the cost-based rules share: their surroundings, and how they walk a plan.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use datafusion::common::Result;
@@ -9,7 +10,9 @@ use datafusion::optimizer::optimize_projections::OptimizeProjections;
 use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 
 use crate::algebra::expr::subquery;
-use crate::algebra::plan::{Names, Plan, any_expr, any_node, inputs, with_inputs};
+use crate::algebra::plan::{
+    Names, Plan, any_expr, any_node, changes_rows, for_each_node, inputs, with_inputs,
+};
 use crate::cost::{Estimate, Estimator};
 use crate::explain::{Reason, journal};
 use crate::statistics::Snapshot;
@@ -70,11 +73,12 @@ impl<'a> Context<'a> {
         if is_preparing(config) || is_correlated(&plan) {
             return Transformed::no(plan);
         }
-        if config.options().optimizer.preserve_file_partitions > 0 {
-            // DataFusion then takes folders for hash partitions, and a join loses rows
-            // unless both or neither of its inputs are shuffled.
-            let reason = Reason::Unsupported("datafusion.optimizer.preserve_file_partitions");
-            journal::note(name, || "the query".into(), Some(reason));
+        if let Some(hazard) = hazard(&plan, config) {
+            journal::note(
+                name,
+                || "the query".into(),
+                Some(Reason::Unsupported(hazard)),
+            );
             return Transformed::no(plan);
         }
         let statistics = match LOADED.try_with(Snapshot::clone) {
@@ -151,6 +155,27 @@ impl<'a> Context<'a> {
 /// `PREPARE` optimizes before types are coerced. `EXECUTE` optimizes again, after.
 pub(super) fn is_preparing(config: &dyn OptimizerConfig) -> bool {
     config.function_registry().is_none() && config.query_execution_start_time().is_none()
+}
+
+/// A feature with which DataFusion would go wrong on an equivalent plan of another shape.
+fn hazard(plan: &LogicalPlan, config: &dyn OptimizerConfig) -> Option<&'static str> {
+    // Folders are then taken for hash partitions, and a join loses rows unless both or
+    // neither of its inputs are shuffled.
+    if config.options().optimizer.preserve_file_partitions > 0 {
+        return Some("datafusion.optimizer.preserve_file_partitions");
+    }
+    if changes_rows(plan) {
+        return Some("UPDATE, DELETE and MERGE");
+    }
+    // A join's order decides whose metadata it has, and a union above keeps the old.
+    let (mut has_union, mut differs, mut metadata) = (false, false, HashMap::new());
+    for_each_node(plan, |node| {
+        has_union |= matches!(node, LogicalPlan::Union(_));
+        for (key, value) in node.schema().metadata() {
+            differs |= metadata.entry(key.clone()).or_insert_with(|| value.clone()) != value;
+        }
+    });
+    (has_union && differs).then_some("a union of tables with conflicting metadata")
 }
 
 /// A correlated subquery refers to columns by name, which a rewrite could change.

@@ -211,7 +211,9 @@ impl BuildSides {
         let chosen = CHOICES.try_with(Choices::clone).ok()?.apply(plan).ok()??;
         let mut config = config.clone();
         config.optimizer.join_reordering = false;
-        self.0.optimize(chosen, &config).ok()
+        // Exchanging inputs can change whose metadata the result has.
+        let chosen = self.0.optimize(chosen, &config).ok()?;
+        (chosen.schema() == plan.schema()).then_some(chosen)
     }
 }
 

@@ -1,16 +1,15 @@
 //! Answers questions about a table by running them on a sample of its rows.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{Array, ArrayRef, AsArray, make_comparator};
-use datafusion::arrow::buffer::BooleanBuffer;
+use datafusion::arrow::buffer::{BooleanBuffer, NullBuffer};
 use datafusion::arrow::compute::kernels::length::length;
 use datafusion::arrow::compute::{SortOptions, cast, sum};
 use datafusion::arrow::datatypes::{DataType, Float64Type};
 use datafusion::arrow::record_batch::RecordBatch;
 use datafusion::common::hash_utils::{RandomState, create_hashes};
-use datafusion::common::{DFSchema, Result};
+use datafusion::common::{DFSchema, HashMap, Result};
 use datafusion::logical_expr::execution_props::ExecutionProps;
 use datafusion::logical_expr::physical_planning_context::PhysicalPlanningContext;
 use datafusion::logical_expr::utils::split_binary;
@@ -30,7 +29,11 @@ const ENOUGH_EVIDENCE: usize = 8;
 /// Whether evaluating `expr` at planning time has no effect and no unknown cost.
 pub(super) fn is_harmless(expr: &Expr) -> bool {
     !any(expr, |node| match node {
-        Expr::ScalarFunction(call) => node.is_volatile_node() || !is_builtin(&call.func),
+        Expr::ScalarFunction(call) => {
+            // The size of these functions' results is up to the data.
+            let is_unbounded = matches!(call.func.name(), "repeat" | "lpad" | "rpad");
+            is_unbounded || node.is_volatile_node() || !is_builtin(&call.func)
+        }
         Expr::Placeholder(_) | Expr::ScalarVariable(..) | Expr::HigherOrderFunction(_) => true,
         _ => subquery(node).is_some(),
     })
@@ -280,11 +283,24 @@ impl Selection {
                 .filter(|_| self.is_telling())?;
             let mut hashes = vec![0; self.mask.len()];
             create_hashes(&arrays, &RandomState::default(), &mut hashes).ok()?;
-            let passed = self
-                .mask
-                .set_indices()
-                .map(|row| (row / RUN_ROWS, hashes[row]));
-            Some(estimate_distinct(passed, self.rows.share))
+            // Combinations with a NULL repeat far more than the others, so they are counted apart.
+            let nulls = arrays.iter().map(|array| array.logical_nulls());
+            let nulls = nulls
+                .reduce(|a, b| NullBuffer::union(a.as_ref(), b.as_ref()))
+                .flatten();
+            let count = |with_null: bool| {
+                let has_null =
+                    |row: &usize| nulls.as_ref().is_some_and(|nulls| nulls.is_null(*row));
+                let rows = self
+                    .mask
+                    .set_indices()
+                    .filter(|row| has_null(row) == with_null);
+                estimate_distinct(
+                    rows.map(|row| (row / RUN_ROWS, hashes[row])),
+                    self.rows.share,
+                )
+            };
+            Some(count(false) + if nulls.is_some() { count(true) } else { 0.0 })
         })
     }
 }
@@ -308,17 +324,18 @@ fn is_clustered(array: &ArrayRef) -> bool {
 
 /// Scales up the distinct values of a sample, given as (run, hash), that is `share` of a table.
 ///
-/// This is Haas and Stokes's first-order jackknife. Adjacent rows are not independent
-/// draws, so repeats within a run count once (Chaudhuri, Das and Srivastava, 2004).
+/// The values not seen are estimated from those seen once and twice (Chao's estimator,
+/// for a finite table), which a few very common values do not upset. Adjacent rows are
+/// not independent draws, so repeats within a run count once.
 fn estimate_distinct(values: impl Iterator<Item = (usize, u64)>, share: f64) -> f64 {
-    // For each value: the last run it was seen in, and whether it was in another.
-    let mut seen = datafusion::common::HashMap::<u64, (usize, bool)>::default();
+    // For each value: the last run it was seen in, and in how many runs.
+    let mut seen = HashMap::<u64, (usize, usize)>::default();
     let (mut rows, mut draws, mut changes, mut previous) = (0.0, 0.0, 0.0, None);
     for (run, hash) in values {
         rows += 1.0;
-        let entry = seen.entry(hash).or_insert((usize::MAX, false));
+        let entry = seen.entry(hash).or_insert((usize::MAX, 0));
         if entry.0 != run {
-            *entry = (run, entry.0 != usize::MAX);
+            *entry = (run, entry.1 + 1);
             draws += 1.0;
         }
         if previous.is_some_and(|(old_run, old_hash)| old_run == run && old_hash != hash) {
@@ -330,8 +347,9 @@ fn estimate_distinct(values: impl Iterator<Item = (usize, u64)>, share: f64) -> 
     if share >= 1.0 || seen.is_empty() {
         return distinct;
     }
-    let once = seen.values().filter(|(_, repeated)| !repeated).count() as f64;
-    let estimate = distinct / (1.0 - (1.0 - share) * once / draws);
+    let [once, twice] = [1, 2].map(|runs| seen.values().filter(|(_, n)| *n == runs).count() as f64);
+    let unseen = once * once / (2.0 * twice + once * share / (1.0 - share)).max(f64::MIN_POSITIVE);
+    let estimate = distinct + unseen;
     // A table has no more values than places where the value changes. Those can be
     // counted where runs have many rows and few changes.
     match changes < draws / 2.0 && rows > draws * ENOUGH_EVIDENCE as f64 {

@@ -9,12 +9,12 @@ use datafusion::common::{DFSchema, Result};
 use datafusion::functions_aggregate::any_value::AnyValue;
 use datafusion::functions_aggregate::approx_distinct::ApproxDistinct;
 use datafusion::functions_aggregate::average::Avg;
-use datafusion::functions_aggregate::bit_and_or_xor::{bit_and_udaf, bit_or_udaf};
+use datafusion::functions_aggregate::bit_and_or_xor::{bit_and_udaf, bit_or_udaf, bit_xor_udaf};
 use datafusion::functions_aggregate::bool_and_or::{BoolAnd, BoolOr};
 use datafusion::functions_aggregate::count::Count;
 use datafusion::functions_aggregate::first_last::{FirstValue, LastValue};
 use datafusion::functions_aggregate::min_max::{Max, Min};
-use datafusion::functions_aggregate::{array_agg, nth_value, string_agg, sum};
+use datafusion::functions_aggregate::{array_agg, median, nth_value, string_agg, sum};
 use datafusion::logical_expr::expr::AggregateFunction;
 use datafusion::logical_expr::{AggregateUDF, Expr, ExprSchemable, Volatility, cast, lit};
 use datafusion::optimizer::analyzer::type_coercion::TypeCoercionRewriter;
@@ -47,6 +47,19 @@ pub(crate) fn ignores_nulls(function: &AggregateUDF) -> bool {
         || is::<sum::Sum>(function)
         || is::<Count>(function)
         || is::<Avg>(function)
+}
+
+/// DataFusion leaves DISTINCT to each function, and some ignore it.
+fn honours_distinct(function: &AggregateUDF) -> bool {
+    let others = [
+        is::<ApproxDistinct>,
+        is::<median::Median>,
+        is::<array_agg::ArrayAgg>,
+        is::<string_agg::StringAgg>,
+    ];
+    ignores_nulls(function)
+        || others.into_iter().any(|is| is(function))
+        || *bit_xor_udaf() == *function
 }
 
 /// Stands for the value of the measure with this index.
@@ -115,7 +128,8 @@ impl Classifier<'_> {
         }
         if params.distinct {
             return match self.options.distinct_aggregates {
-                true => Ok(self.measure(Measure::Keyed(whole.clone()))),
+                true if honours_distinct(func) => Ok(self.measure(Measure::Keyed(whole.clone()))),
+                true => Err(Reason::NotSplittable(text())),
                 false => Err(Reason::Disabled("distinct_aggregates")),
             };
         }

@@ -1,6 +1,7 @@
 //! The early aggregate of one input, as it is put together.
 
 use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::types::NativeType;
 use datafusion::common::{Column, DFSchema, DFSchemaRef, Result, TableReference};
 use datafusion::functions_aggregate::count::count_udaf;
 use datafusion::logical_expr::expr::AggregateFunction;
@@ -121,20 +122,17 @@ impl Partial {
             && expr.get_type(self.input()).is_ok_and(|data_type| {
                 can_hash(&data_type)
                     && !data_type.is_nested()
-                    && (compared || !data_type.is_floating())
+                    && (compared || !NativeType::from(&data_type).is_float())
             })
     }
 
-    pub(super) fn lift_all(&mut self, exprs: &[Expr], compared: bool) -> Result<Vec<Expr>, Reason> {
-        exprs.iter().map(|expr| self.lift(expr, compared)).collect()
+    pub(super) fn lift_all(&mut self, exprs: &[Expr]) -> Result<Vec<Expr>, Reason> {
+        exprs.iter().map(|expr| self.lift(expr, false)).collect()
     }
 
     pub(super) fn lift_call(&mut self, call: &Call) -> Result<Call, Reason> {
         self.note_spanning(&call.args);
-        let (args, guards) = (
-            self.lift_all(&call.args, false)?,
-            self.lift_all(&call.guards, false)?,
-        );
+        let (args, guards) = (self.lift_all(&call.args)?, self.lift_all(&call.guards)?);
         Ok(Call {
             args,
             guards,
@@ -149,8 +147,7 @@ impl Partial {
         let mut lifted = function.clone();
         let params = &mut lifted.params;
         self.note_spanning(&params.args);
-        // Without DISTINCT this is a MIN or MAX, which compares.
-        params.args = self.lift_all(&params.args, !params.distinct)?;
+        params.args = self.lift_all(&params.args)?;
         let sorts = params.order_by.iter_mut().map(|sort| &mut sort.expr);
         for expr in sorts.chain(params.filter.as_deref_mut()) {
             *expr = self.lift(expr, false)?;
@@ -173,13 +170,14 @@ impl Partial {
             .cloned()
             .partition(|guard| is_within(guard, &self.input));
         self.check_arguments(&local, &guards[..guards.len().saturating_sub(1)])?;
-        Ok((local, self.lift_all(&rest, false)?))
+        Ok((local, self.lift_all(&rest)?))
     }
 
     /// Arguments are evaluated early on every row of the input. That is safe if they
     /// cannot fail, or if the query would have evaluated them on every row too.
     pub(super) fn check_arguments(&self, args: &[Expr], guards: &[Expr]) -> Result<(), Reason> {
-        let is_unconditional = self.position.preserved && guards.is_empty();
+        let is_unconditional =
+            self.position.preserved && !self.position.padded && guards.is_empty();
         match args
             .iter()
             .find(|arg| !is_unconditional && may_fail(arg, &self.input))

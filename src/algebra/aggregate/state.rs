@@ -8,7 +8,7 @@ use std::any::Any;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{
-    Array, ArrayRef, AsArray, BooleanArray, StructArray, new_empty_array,
+    Array, ArrayRef, AsArray, BooleanArray, StructArray, new_null_array,
 };
 use datafusion::arrow::compute::kernels::zip::zip;
 use datafusion::arrow::compute::{and, filter, is_not_null, not, prep_null_mask_filter};
@@ -239,10 +239,11 @@ impl AggregateUDFImpl for Step {
         let nothing: Vec<_> = args
             .expr_fields
             .iter()
-            .map(|f| new_empty_array(f.data_type()))
+            .map(|f| new_null_array(f.data_type(), 1))
             .collect();
         let mut groups = self.create_groups_accumulator(args)?;
-        groups.update_batch(&nothing, &[], None, 1)?;
+        // The group must exist, and be known to have no rows.
+        groups.update_batch(&nothing, &[0], Some(&BooleanArray::from(vec![false])), 1)?;
         Ok(Box::new(OneGroup(Mutex::new(groups))))
     }
 
@@ -268,6 +269,7 @@ impl AggregateUDFImpl for Step {
         Ok(Box::new(Groups {
             inner,
             merges: self.merges,
+            vectorized: self.traits.vectorized,
             fields: self.traits.fields.clone(),
         }))
     }
@@ -277,6 +279,7 @@ impl AggregateUDFImpl for Step {
 struct Groups {
     inner: Box<dyn GroupsAccumulator>,
     merges: bool,
+    vectorized: bool,
     fields: Fields,
 }
 
@@ -333,6 +336,12 @@ impl GroupsAccumulator for Groups {
             merged,
             padded,
         } = Incoming::new(values, wanted)?;
+        if self.vectorized && merged.false_count() > 0 {
+            // Such an accumulator may take a merge without NULLs to reach every group,
+            // so the other rows pass through it as empty states.
+            let states = self.convert_to_state(values, wanted)?;
+            return self.inner.merge_batch(&states, groups, total);
+        }
         if padded.true_count() > 0 {
             self.inner
                 .update_batch(padding, groups, Some(&padded), total)?;

@@ -14,12 +14,13 @@ use datafusion::logical_expr::{
 
 use super::decimal::{self, Width};
 use super::{Call, Partial, guarded};
-use crate::algebra::expr::{case, cast_to, is_within, or_else};
+use crate::algebra::expr::{case, cast_to, is_within, or_else, size};
 use crate::algebra::fallible::{is_lossless, may_fail};
 use crate::explain::Reason;
 
-/// Multiplying out sums and CASEs is exponential. Past this, a factor's columns become keys.
+/// Multiplying out sums and CASEs is exponential. Past these, a factor's columns become keys.
 const MAX_TERMS: usize = 16;
+const MAX_EXPANDED_NODES: usize = 32;
 
 /// The total of some terms over a group's rows, or NULL if no term has a value.
 #[derive(Debug, Clone)]
@@ -44,7 +45,7 @@ enum Numbers {
     /// 64-bit integers, which wrap, and so obey the distributive law.
     Signed,
     Unsigned,
-    /// Doubles may be added in another order, but `(a + b) * c` is not `a * c + b * c`.
+    /// Doubles may be added in another order, but `sum(a) - sum(b)` loses digits that `sum(a - b)` keeps.
     Float,
     Decimal(Width),
     /// Values that can only be added.
@@ -152,11 +153,10 @@ impl Sum {
         let term = |guards, factors| Term { guards, factors };
         let own = factor.get_type(schema).ok()?;
         let is_decimal = matches!(own, DataType::Decimal128(..));
-        let (adds, multiplies) = match self.numbers {
-            Numbers::Signed | Numbers::Unsigned => (true, true),
-            Numbers::Decimal(_) => (is_decimal, is_decimal),
-            Numbers::Float => (true, false),
-            Numbers::Counts | Numbers::Other => (false, false),
+        let distributes = match self.numbers {
+            Numbers::Signed | Numbers::Unsigned => true,
+            Numbers::Decimal(_) => is_decimal,
+            Numbers::Counts | Numbers::Float | Numbers::Other => false,
         };
         match factor {
             Expr::Case(case) => branches(case, schema, |value| value),
@@ -176,12 +176,13 @@ impl Sum {
                 };
                 let (l, r) = (Expr::clone(left), Expr::clone(right));
                 let signs = match op {
+                    _ if !distributes || size(factor) > MAX_EXPANDED_NODES => return None,
                     _ if !is_plain(left) || !is_plain(right) => return None,
-                    Operator::Multiply if multiplies => {
+                    Operator::Multiply => {
                         return Some(vec![term(vec![], vec![l, r])]);
                     }
-                    Operator::Plus if adds => vec![],
-                    Operator::Minus if adds && self.numbers != Numbers::Unsigned => {
+                    Operator::Plus => vec![],
+                    Operator::Minus if self.numbers != Numbers::Unsigned => {
                         vec![lit(-1_i64)]
                     }
                     _ => return None,
@@ -209,7 +210,7 @@ impl Sum {
             .cloned()
             .partition(|factor| is_within(factor, partial.input()));
         partial.check_arguments(&local, &term.guards)?;
-        let mut factors = partial.lift_all(&others, false)?;
+        let mut factors = partial.lift_all(&others)?;
         if self.numbers == Numbers::Other && !factors.is_empty() {
             return Err(Reason::CannotScale(self.result.to_string()));
         }

@@ -118,10 +118,15 @@ fn branches(input: &Plan, exprs: Vec<Expr>) -> Result<Vec<(Plan, Vec<Expr>)>> {
     union.inputs.iter().map(branch).collect()
 }
 
+/// Metadata counts too: a logical and a physical union combine it differently.
 fn has_types_of(branch: &LogicalPlan, union: &LogicalPlan) -> bool {
-    let [branch, union] =
-        [branch, union].map(|plan| plan.schema().fields().iter().map(|f| f.data_type()));
-    branch.eq(union)
+    let [own, all] = [branch, union].map(|plan| {
+        plan.schema()
+            .fields()
+            .iter()
+            .map(|f| (f.data_type(), f.metadata()))
+    });
+    own.eq(all) && branch.schema().metadata() == union.schema().metadata()
 }
 
 fn aggregate(

@@ -15,6 +15,7 @@ use datafusion::logical_expr::{
 use super::outer::{self, computes_fallibly, is_correlated, is_equality_only, refers};
 use super::unnest::{Keyed, Ordered, Unnester};
 use crate::algebra::expr::{self, case, columns, substitute};
+use crate::algebra::fallible::{Guard, may_fail};
 use crate::algebra::keys::is_unique;
 use crate::algebra::lineage::Peeled;
 use crate::algebra::plan::{self, Names, Plan, numbered};
@@ -49,14 +50,15 @@ impl<'a> Lookups<'a> {
         let is_aggregate = |node: &LogicalPlan| matches!(node, LogicalPlan::Aggregate(_));
         let is_limit = |node: &LogicalPlan| matches!(node, LogicalPlan::Limit(_));
         let aggregates = above_correlation(plan, &is_aggregate) || single_row(plan)?.is_some();
-        let tests = aggregates && !(self.in_filter && is_equality_only(plan, false));
+        let limits = above_correlation(plan, &is_limit);
+        let is_semi_join = self.in_filter && outer::suits_semi_join(plan);
         let negate = |value: Expr, negated| if negated { !value } else { value };
         Ok(Some(match expr {
-            Expr::ScalarSubquery(_) if aggregates || above_correlation(plan, &is_limit) => {
-                self.scalar(plan)?
+            Expr::ScalarSubquery(_) if aggregates || limits => self.scalar(plan)?,
+            Expr::Exists(exists) if aggregates && !is_semi_join => {
+                negate(self.exists(plan)?, exists.negated)
             }
-            Expr::Exists(exists) if tests => negate(self.exists(plan)?, exists.negated),
-            Expr::InSubquery(test) if tests => {
+            Expr::InSubquery(test) if (aggregates || limits) && (test.negated || !is_semi_join) => {
                 negate(self.contains(plan, &test.expr)?, test.negated)
             }
             _ => return Ok(None),
@@ -66,9 +68,7 @@ impl<'a> Lookups<'a> {
     fn scalar(&mut self, plan: &Plan) -> Result<Expr, Reason> {
         if let Some(row) = single_row(plan)? {
             let (mut values, having) = self.row(&row)?;
-            return Ok(having
-                .into_iter()
-                .fold(values.remove(0), |value, having| case(having, value, None)));
+            return Ok(self.only_if(having, values.remove(0), None));
         }
         let Peeled {
             core,
@@ -88,9 +88,12 @@ impl<'a> Lookups<'a> {
                 mut outputs,
                 order,
             } = Ordered::new(&limit.input)?;
-            return Ok(self
-                .aggregate(input, vec![first_value(outputs.remove(0), order)])?
-                .remove(0));
+            // An argument is evaluated on every row, and the subquery's output on one.
+            if !may_fail(&outputs[0], input.schema()) {
+                return Ok(self
+                    .aggregate(input, vec![first_value(outputs.remove(0), order)])?
+                    .remove(0));
+            }
         }
         let mut unnester = self.unnester(plan, |guarded| is_equality_only(plan, guarded))?;
         let rows = unnester.unnest(plan)?;
@@ -120,6 +123,13 @@ impl<'a> Lookups<'a> {
         ))
     }
 
+    fn only_if(&self, having: Option<Expr>, value: Expr, otherwise: Option<Expr>) -> Expr {
+        match having {
+            Some(having) => Guard::new(&value, self.joined.schema()).case(having, value, otherwise),
+            None => value,
+        }
+    }
+
     fn exists(&mut self, plan: &Plan) -> Result<Expr, Reason> {
         match single_row(plan)? {
             Some(row) if row.conditions.is_empty() => Ok(lit(true)),
@@ -139,9 +149,7 @@ impl<'a> Lookups<'a> {
         if let Some(row) = single_row(plan)? {
             let (mut values, having) = self.row(&row)?;
             let test = needle.clone().eq(values.remove(0));
-            return Ok(having
-                .into_iter()
-                .fold(test, |test, having| case(having, test, Some(lit(false)))));
+            return Ok(self.only_if(having, test, Some(lit(false))));
         }
         if needle.is_volatile() || expr::any(needle, |node| expr::subquery(node).is_some()) {
             return Err(Reason::Unsupported("IN on a volatile value or a subquery"));
@@ -214,7 +222,9 @@ impl<'a> Lookups<'a> {
     ) -> Result<Unnester<'a>, Reason> {
         let references = outer::references(plan, self.outer.schema())?;
         let domain = match (!lifts(true)).then(|| outer::domain(&self.outer, &references)) {
-            Some(Err(_)) if lifts(false) => None,
+            Some(domain) if lifts(false) => {
+                domain.ok().filter(|domain| outer::is_plain_domain(domain))
+            }
             domain => domain.transpose()?,
         };
         Ok(Unnester::new(self.names, domain, &references))

@@ -14,8 +14,11 @@ use datafusion::logical_expr::{LogicalPlan, Union};
 use datafusion::optimizer::AnalyzerRule;
 
 use crate::EagerOptions;
-use crate::algebra::expr::{columns, subquery};
-use crate::algebra::plan::{self, Names, Plan, any_expr, any_node, inputs, tables, with_inputs};
+use crate::algebra::expr::{self, columns, named, subquery};
+use crate::algebra::lineage::has_grouping_sets;
+use crate::algebra::plan::{
+    self, Label, Names, Plan, any_expr, any_node, changes_rows, inputs, tables, with_inputs,
+};
 use crate::explain::{journal, list};
 use lookup::Lookups;
 
@@ -64,6 +67,9 @@ impl AnalyzerRule for Decorrelation {
     fn analyze(&self, plan: LogicalPlan, config: &ConfigOptions) -> Result<LogicalPlan> {
         let options = EagerOptions::of(config);
         if !(options.enabled && options.decorrelation && any_node(&plan, has_correlated_subquery)) {
+            return Ok(plan);
+        }
+        if changes_rows(&plan) {
             return Ok(plan);
         }
         let names = Names::new_to(&plan);
@@ -130,6 +136,12 @@ fn refresh(node: LogicalPlan) -> Result<LogicalPlan> {
 fn decorrelate(node: &LogicalPlan, names: &Names) -> Result<Option<Plan>> {
     let input = match node {
         _ if !has_correlated_subquery(node) => return Ok(None),
+        LogicalPlan::Aggregate(aggregate)
+            if has_grouping_sets(&aggregate.group_expr)
+                && expr::any(&aggregate.group_expr[0], |e| subquery(e).is_some()) =>
+        {
+            return Ok(None);
+        }
         LogicalPlan::Sort(sort) => outer::with_missing_columns(&sort.input, node)?,
         LogicalPlan::Projection(_) | LogicalPlan::Filter(_) | LogicalPlan::Aggregate(_) => {
             inputs(node).remove(0)
@@ -170,7 +182,17 @@ fn decorrelate(node: &LogicalPlan, names: &Names) -> Result<Option<Plan>> {
     if !rewritten.transformed {
         return Ok(None);
     }
-    let joined = with_inputs(&rewritten.data, vec![lookups.finish()])?;
+    let (mut rewritten, mut input) = (rewritten.data, lookups.finish());
+    if let LogicalPlan::Sort(sort) = &mut rewritten {
+        // DataFusion loses track of an order by expressions when it pushes a limit into it.
+        let (prefix, mut exprs) = (names.next(Label::Subquery), columns(input.schema()));
+        for (index, key) in sort.expr.iter_mut().enumerate() {
+            let name = format!("{prefix}_s{index}");
+            exprs.push(std::mem::replace(&mut key.expr, named(&name)).alias(name));
+        }
+        input = plan::project(input, exprs)?;
+    }
+    let joined = with_inputs(&rewritten, vec![input])?;
     let joined = Arc::new(Arc::unwrap_or_clone(joined).recompute_schema()?);
     match node {
         LogicalPlan::Filter(_) | LogicalPlan::Sort(_) => {

@@ -2,15 +2,22 @@
 
 use std::sync::Arc;
 
+use datafusion::catalog::streaming::StreamingTable;
 use datafusion::common::{Column, DFSchema, Result};
+use datafusion::datasource::cte_worktable::CteWorkTable;
+use datafusion::datasource::source_as_provider;
+use datafusion::datasource::stream::StreamTable;
 use datafusion::logical_expr::utils::{conjunction, disjunction, split_binary, split_conjunction};
 use datafusion::logical_expr::{Distinct, Expr, JoinType, LogicalPlan, Operator};
 
 use crate::algebra::expr::{self, columns, conjuncts, intern, operands, subquery};
 use crate::algebra::fallible::may_fail;
 use crate::algebra::lineage::{has_grouping_sets, suppliers};
-use crate::algebra::plan::{self, Plan, any_expr, inputs, is_repeatable, numbered};
+use crate::algebra::plan::{
+    self, Label, Plan, any_expr, any_node, inputs, is_repeatable, numbered,
+};
 use crate::explain::Reason;
+use crate::statistics::can_rescan;
 
 /// Whether the node `plan` itself refers to the outer query.
 pub(super) fn refers(plan: &LogicalPlan) -> bool {
@@ -34,6 +41,8 @@ pub(super) fn references(plan: &LogicalPlan, outer: &DFSchema) -> Result<Vec<Col
                 skips_a_level |= !outer.is_column_from_schema(column);
                 intern(&mut found, column.clone());
             }
+            // In SQL, an aggregate of outer columns alone belongs to the outer query.
+            skips_a_level |= matches!(expr, Expr::AggregateFunction(call) if call.params.args.iter().any(Expr::contains_outer) && !expr.any_column_refs());
             for inner in subquery(expr)
                 .iter()
                 .flat_map(|inner| &inner.outer_ref_columns)
@@ -53,23 +62,66 @@ pub(super) fn references(plan: &LogicalPlan, outer: &DFSchema) -> Result<Vec<Col
     found.sort();
     match skips_a_level {
         true => Err(Reason::Unsupported(
-            "a reference to a query more than one level out",
+            "an aggregate of outer columns alone, or a reference two levels out",
         )),
         false => Ok(found),
     }
+}
+
+/// Whether `node` scans a stream, or the rows of a recursive query's last step.
+fn is_one_shot(node: &LogicalPlan) -> bool {
+    let LogicalPlan::TableScan(scan) = node else {
+        return false;
+    };
+    source_as_provider(&scan.source)
+        .is_ok_and(|p| p.is::<CteWorkTable>() || p.is::<StreamTable>() || p.is::<StreamingTable>())
+}
+
+/// Whether a domain is cheap and safe enough to be added only to keep errors away.
+pub(super) fn is_plain_domain(domain: &LogicalPlan) -> bool {
+    let is_unsafe = |node: &LogicalPlan| match node {
+        LogicalPlan::TableScan(scan) => !can_rescan(scan),
+        // Domains of domains would double the plan at each level.
+        _ => Label::Domain.is_on(node),
+    };
+    !any_node(domain, is_unsafe)
+        && domain
+            .schema()
+            .fields()
+            .iter()
+            .all(|f| !f.data_type().is_nested())
+}
+
+/// Whether DataFusion can make `plan` a semi join: it is correlated only by `column = column`.
+pub(super) fn suits_semi_join(plan: &LogicalPlan) -> bool {
+    let is_other = |node: &LogicalPlan| match node {
+        LogicalPlan::Filter(filter) => {
+            split_conjunction(&filter.predicate)
+                .into_iter()
+                .any(|conjunct| {
+                    !matches!(
+                        Use::of(conjunct, node.schema()),
+                        Use::Not | Use::Equality(Expr::Column(_), Expr::OuterReferenceColumn(..))
+                    )
+                })
+        }
+        _ => matches!(node, LogicalPlan::Limit(_)),
+    };
+    is_equality_only(plan, false) && !any_node(plan, is_other)
 }
 
 /// The distinct values of `references` among the rows of `outer`, or a superset.
 pub(super) fn domain(outer: &Plan, references: &[Column]) -> Result<Plan, Reason> {
     let values = references.iter().cloned().map(Expr::Column).collect();
     let mut sources = suppliers(outer, values, true).into_iter();
-    let (source, values) =
-        sources
-            .find(|(source, _)| is_repeatable(source))
-            .ok_or(Reason::Unsupported(
-                "outer values that could differ when computed twice",
-            ))?;
-    let projected = plan::project(source, numbered("d", values))?;
+    let (source, values) = sources
+        .find(|(source, _)| {
+            is_repeatable(source) && !is_correlated(source) && !any_node(source, is_one_shot)
+        })
+        .ok_or(Reason::Unsupported(
+            "outer values that could differ when computed twice",
+        ))?;
+    let projected = plan::project(source, numbered("__d", values))?;
     let keys = columns(projected.schema());
     Ok(plan::aggregate(projected, keys, vec![])?)
 }

@@ -241,9 +241,9 @@ impl<'a> Unnester<'a> {
     ) -> Result<(Plan, Vec<Expr>)> {
         let width = rows.values.len();
         let exprs = [
-            numbered("v", rows.values),
-            vec![lit(true).alias("found")],
-            numbered("k", rows.keys),
+            numbered("__v", rows.values),
+            vec![lit(true).alias("__found")],
+            numbered("__k", rows.keys),
         ]
         .concat();
         let inner = self
@@ -387,11 +387,26 @@ impl Ordered {
             conditions,
         } = Peeled::new(plan)?;
         match core.as_ref() {
-            LogicalPlan::Sort(sort) if sort.fetch.is_none() => Ok(Self {
-                input: plan::filter(Arc::clone(&sort.input), conditions)?,
-                outputs,
-                order: sort.expr.clone(),
-            }),
+            LogicalPlan::Sort(sort) if sort.fetch.is_none() => {
+                // A repeated key decides nothing, and `first_value` cannot take one.
+                let is_first = |(index, key): &(usize, &Sort)| {
+                    sort.expr[..*index]
+                        .iter()
+                        .all(|earlier| earlier.expr != key.expr)
+                };
+                let order = sort
+                    .expr
+                    .iter()
+                    .enumerate()
+                    .filter(is_first)
+                    .map(|(_, key)| key.clone())
+                    .collect();
+                Ok(Self {
+                    input: plan::filter(Arc::clone(&sort.input), conditions)?,
+                    outputs,
+                    order,
+                })
+            }
             _ if plan::is_sorted(plan) => Err(Reason::Unsupported(
                 "a LIMIT that is apart from its ORDER BY",
             )),

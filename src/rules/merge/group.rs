@@ -12,8 +12,8 @@ use super::NAME;
 use super::block::{Block, Kind, Link};
 use super::source::{Source, is_join_key, renumber, tables_of};
 use crate::algebra::aggregate::ignores_nulls;
-use crate::algebra::expr::{case, columns, intern, named, substitute};
-use crate::algebra::fallible::{is_fragile, may_fail};
+use crate::algebra::expr::{columns, intern, named, substitute};
+use crate::algebra::fallible::{Guard, is_fragile, may_fail};
 use crate::algebra::nulls::well_declared;
 use crate::algebra::plan::{self, Label, Plan, numbered, tables};
 use crate::explain::{Reason, journal, list};
@@ -114,6 +114,11 @@ fn obstacle(block: &Block, schema: &DFSchema) -> Option<Reason> {
         .find(|expr| expr.is_volatile())
     {
         return Some(Reason::Volatile(expr.to_string()));
+    }
+    // One aggregate node can sort its input only one way.
+    let needs_sort = |call: &&Expr| matches!(call, Expr::AggregateFunction(f) if !f.params.order_by.is_empty() && f.func.order_sensitivity().hard_requires());
+    if let Some(call) = block.calls.iter().find(needs_sort) {
+        return Some(Reason::Ordered(call.to_string()));
     }
     if let Some(call) = block.calls.iter().find(|call| is_fragile(call, schema)) {
         return Some(Reason::ArgumentMayFail(call.to_string()));
@@ -346,12 +351,23 @@ impl Group {
                     .collect::<Result<Vec<_>>>()
             };
             let present = match (conjunction(present), conjunction(rebase(&block.having)?)) {
-                (Some(exists), Some(having)) => Some(case(exists, having, Some(lit(false)))),
+                (Some(exists), Some(having)) => {
+                    let guard = Guard::new(
+                        &conjunction(block.having.clone()).unwrap_or_default(),
+                        &block.results,
+                    );
+                    Some(guard.case(exists, having, Some(lit(false))))
+                }
                 (exists, having) => exists.or(having),
             };
-            for (value, name) in rebase(&block.outputs)?.into_iter().zip(names) {
+            let guards = block
+                .outputs
+                .iter()
+                .map(|output| Guard::new(output, &block.results));
+            for ((value, name), guard) in rebase(&block.outputs)?.into_iter().zip(names).zip(guards)
+            {
                 let value = match (&present, link.kind) {
-                    (Some(present), Kind::Optional) => case(present.clone(), value, None),
+                    (Some(present), Kind::Optional) => guard.case(present.clone(), value, None),
                     _ => value,
                 };
                 outputs.push(value.alias_qualified(name.relation.clone(), &name.name));
@@ -378,7 +394,7 @@ impl Group {
         )?;
         let relation = TableReference::bare(context.names.next(Label::Merged));
         let names: Vec<_> = (0..keys.len())
-            .map(|i| Column::new(Some(relation.clone()), format!("k{i}")))
+            .map(|i| Column::new(Some(relation.clone()), format!("__k{i}")))
             .collect();
         outputs.extend(
             keys.into_iter()
@@ -409,7 +425,7 @@ impl Group {
             && ignores_nulls(&call.func)
             && let (None, [arg]) = (&call.params.filter, call.params.args.as_mut_slice())
         {
-            *arg = case(flag.clone(), std::mem::take(arg), None);
+            *arg = Guard::new(arg, &self.schema).case(flag.clone(), std::mem::take(arg), None);
             return Expr::AggregateFunction(call);
         }
         let params = &mut call.params;
@@ -421,7 +437,8 @@ impl Group {
             .chain(params.filter.as_deref_mut())
         {
             if expr.any_column_refs() && may_fail(expr, &self.schema) {
-                *expr = case(flag.clone(), std::mem::take(expr), None);
+                *expr =
+                    Guard::new(expr, &self.schema).case(flag.clone(), std::mem::take(expr), None);
             }
         }
         params.filter = Some(Box::new(

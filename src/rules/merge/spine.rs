@@ -2,14 +2,17 @@
 
 use std::sync::Arc;
 
-use datafusion::common::Result;
-use datafusion::logical_expr::{ExprSchemable, JoinType, LogicalPlan};
+use datafusion::common::{DFSchema, Result};
+use datafusion::logical_expr::{Expr, ExprSchemable, JoinType, LogicalPlan};
 
+use super::NAME;
 use super::block::{Block, Kind, Link};
 use super::group::{Member, merge};
 use crate::algebra::expr::cast_to;
+use crate::algebra::fallible::may_fail;
 use crate::algebra::join_tree::{JoinTree, is_leaf};
-use crate::algebra::plan::{self, Plan, Role, any_node, inputs};
+use crate::algebra::plan::{self, Plan, Role, any_node, both_sides, inputs, tables};
+use crate::explain::{Reason, journal, list};
 use crate::rules::context::Context;
 
 /// Whether `node` works on each row of its first input alone.
@@ -27,6 +30,20 @@ pub(super) fn continues(node: &LogicalPlan) -> bool {
             node,
             LogicalPlan::Filter(_) | LogicalPlan::Projection(_) | LogicalPlan::SubqueryAlias(_)
         ),
+    }
+}
+
+/// The predicate of a filter or the residual one of a join, and the columns that it is over.
+fn test(step: &LogicalPlan) -> Option<(Expr, DFSchema)> {
+    match step {
+        LogicalPlan::Filter(filter) => {
+            Some((filter.predicate.clone(), DFSchema::clone(step.schema())))
+        }
+        LogicalPlan::Join(join) => Some((
+            join.filter.clone().filter(|test| test.any_column_refs())?,
+            both_sides(join).ok()?,
+        )),
+        _ => None,
     }
 }
 
@@ -67,6 +84,29 @@ pub(super) fn merge_joined(context: &Context, original: &Plan) -> Result<Option<
                 names: plan.schema().columns(),
             });
         }
+    }
+    // Merging brings tests together that ran in turn, and one may have guarded another.
+    let drops_rows = |member: &Member| {
+        member.link.kind != Kind::Optional
+            && !(member.block.keys.is_empty() && member.block.having.is_empty())
+    };
+    let tests: Vec<_> = steps.iter().skip(1).filter_map(|step| test(step)).collect();
+    let computes_fallibly = |Member { block, .. }: &Member| {
+        block
+            .outputs
+            .iter()
+            .any(|output| may_fail(output, &block.results))
+    };
+    let is_risky = tests.iter().any(|(test, schema)| may_fail(test, schema))
+        || (!tests.is_empty() && members.iter().any(computes_fallibly));
+    if is_risky && members.len() > 1 && (tests.len() > 1 || members.iter().any(drops_rows)) {
+        let reason = Reason::ConditionMayFail(list(tests.iter().map(|(test, _)| test)));
+        journal::note(
+            NAME,
+            || format!("subqueries over [{}]", list(tables(original))),
+            Some(reason),
+        );
+        return Ok(None);
     }
     let mut links = vec![None; steps.len()];
     members

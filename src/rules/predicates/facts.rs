@@ -19,6 +19,8 @@ use crate::normalize;
 
 /// The most facts kept for one node, so that wide joins stay cheap to plan.
 const MAX_FACTS: usize = 32;
+/// The most operators in a fact. DataFusion simplifies a long OR in quadratic time.
+const MAX_OPERATORS: usize = 64;
 
 pub(super) struct Facts {
     options: Arc<ConfigOptions>,
@@ -50,7 +52,15 @@ impl Facts {
     fn gather(&self, plan: &Plan) -> Vec<Expr> {
         let safe = |predicate: &Expr| {
             let mut parts = conjuncts(predicate);
-            parts.retain(|part| is_within(part, plan.schema()) && !may_fail(part, plan.schema()));
+            parts.retain(|part| {
+                let mut operators = 0;
+                expr::for_each(part, |node| {
+                    operators += usize::from(matches!(node, Expr::BinaryExpr(_)))
+                });
+                operators <= MAX_OPERATORS
+                    && is_within(part, plan.schema())
+                    && !may_fail(part, plan.schema())
+            });
             parts
         };
         let below = inputs(plan);
