@@ -15,7 +15,7 @@ use datafusion::logical_expr::{
 use super::outer::{self, computes_fallibly, is_correlated, is_equality_only, refers};
 use super::unnest::{Keyed, Ordered, Unnester};
 use crate::algebra::expr::{self, case, columns, substitute};
-use crate::algebra::fallible::{Guard, may_fail};
+use crate::algebra::fallible::Guard;
 use crate::algebra::keys::is_unique;
 use crate::algebra::lineage::Peeled;
 use crate::algebra::plan::{self, Names, Plan, numbered};
@@ -88,12 +88,9 @@ impl<'a> Lookups<'a> {
                 mut outputs,
                 order,
             } = Ordered::new(&limit.input)?;
-            // An argument is evaluated on every row, and the subquery's output on one.
-            if !may_fail(&outputs[0], input.schema()) {
-                return Ok(self
-                    .aggregate(input, vec![first_value(outputs.remove(0), order)])?
-                    .remove(0));
-            }
+            return Ok(self
+                .aggregate(input, vec![first_value(outputs.remove(0), order)])?
+                .remove(0));
         }
         let mut unnester = self.unnester(plan, |guarded| is_equality_only(plan, guarded))?;
         let rows = unnester.unnest(plan)?;

@@ -42,6 +42,7 @@ files![
     aggregation_cost,
     aggregation_functions,
     decorrelation,
+    edges,
     group_restriction,
     join_order,
     known_faults,

@@ -4,7 +4,7 @@
 //! listings, row order that SQL leaves open, and the records in `exceptions.txt`.
 //!
 //! ```text
-//! cargo run -p datafusion-eager-upstream-tests -- [PART_OF_A_FILE_NAME]...
+//! cargo run --workspace --bin upstream -- [PART_OF_A_FILE_NAME]...
 //! ```
 
 mod engine;
