@@ -31,11 +31,11 @@ pub(super) fn read(
     super::address(&demand.provider).hash(&mut hasher);
     provider.schema().hash(&mut hasher);
     for batch in batches() {
-        batch.num_rows().hash(&mut hasher);
-        batch
+        let addresses = batch
             .columns()
             .iter()
-            .for_each(|array| Arc::as_ptr(array).addr().hash(&mut hasher));
+            .map(|array| Arc::as_ptr(array).addr());
+        (batch.num_rows(), addresses.fold(0, usize::wrapping_add)).hash(&mut hasher);
     }
     let version = hasher.finish();
 

@@ -329,7 +329,7 @@ fn is_clustered(array: &ArrayRef) -> bool {
 /// not independent draws, so repeats within a run count once.
 fn estimate_distinct(values: impl Iterator<Item = (usize, u64)>, share: f64) -> f64 {
     // For each value: the last run it was seen in, and in how many runs.
-    let mut seen = HashMap::<u64, (usize, usize)>::default();
+    let mut seen = HashMap::<u64, (usize, usize)>::with_capacity(BLOCKS * 1024);
     let (mut rows, mut draws, mut changes, mut previous) = (0.0, 0.0, 0.0, None);
     for (run, hash) in values {
         rows += 1.0;

@@ -52,6 +52,11 @@ pub enum Verdict {
     Failed(Failure),
 }
 
+/// Long runs set `EAGER_ANSWERS_ONLY` to compare just stock's answer with the forced one.
+fn answers_only() -> bool {
+    std::env::var_os("EAGER_ANSWERS_ONLY").is_some()
+}
+
 pub async fn check(case: &Case) -> Verdict {
     let stock = case.session(Mode::Stock).await.expect("a valid case");
     let expected = match guarded(Answer::of(&stock, &case.oracle)).await {
@@ -60,7 +65,9 @@ pub async fn check(case: &Case) -> Verdict {
     };
     let both = async {
         let fired = check_mode(case, Mode::Forced, &stock, &expected).await?;
-        check_mode(case, Mode::Default, &stock, &expected).await?;
+        if !answers_only() {
+            check_mode(case, Mode::Default, &stock, &expected).await?;
+        }
         Ok(fired)
     };
     both.await.map_or_else(Verdict::Failed, Verdict::Passed)
@@ -102,7 +109,7 @@ async fn check_mode(
         return Err(failure(fault, detail));
     }
 
-    if !fired.is_empty() {
+    if !fired.is_empty() && !answers_only() {
         let change = match guarded(change_on_second_optimization(&ours, &case.query)).await {
             Ok(change) => change,
             Err(error) => Some(format!("optimizing again fails: {error}")),
