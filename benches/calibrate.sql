@@ -1,4 +1,4 @@
--- The operator timings behind src/cost/work.rs and eager.min_reduction.
+-- The operator timings behind src/cost/work.rs.
 -- Each query reads 4 million rows on one core, so 4 ms is 1 ns a row:
 --   eager compare --set eager.enabled=false --set datafusion.execution.target_partitions=1 benches/calibrate.sql
 CREATE TABLE f AS
