@@ -7,7 +7,7 @@ use datafusion::common::{DFSchema, ScalarValue};
 use datafusion::logical_expr::expr::ScalarFunction;
 use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, Operator, cast};
 
-use super::expr::{any, case, is_builtin, is_comparison};
+use super::expr::{any, case, children, is_builtin, is_comparison, operands};
 
 /// Whether evaluating `expr` on more rows, or more often, could raise an error or
 /// change a value.
@@ -48,26 +48,28 @@ impl Guard {
 /// Whether `expr` relies on an AND or OR to keep a division from failing. DataFusion
 /// skips that operand only for some batches, so other batches could raise an error.
 pub(crate) fn is_fragile(expr: &Expr, schema: &DFSchema) -> bool {
-    any(expr, |node| match node {
-        Expr::BinaryExpr(BinaryExpr {
-            op: Operator::And | Operator::Or,
-            right,
-            ..
-        }) => any(right, |node| {
-            is_division(node) && is_total(node, schema) != Some(true)
-        }),
-        _ => false,
+    any(expr, |node| {
+        let sides = operands(node, Operator::And).or(operands(node, Operator::Or));
+        sides.is_some_and(|(guard, guarded)| divides_by_tested(guarded, guard, schema))
     })
 }
 
-fn is_division(expr: &Expr) -> bool {
-    matches!(
-        expr,
-        Expr::BinaryExpr(BinaryExpr {
-            op: Operator::Divide | Operator::Modulo,
-            ..
-        })
-    )
+/// Whether `expr` has a division, outside any CASE, by a column that `guard` tests.
+#[recursive::recursive]
+fn divides_by_tested(expr: &Expr, guard: &Expr, schema: &DFSchema) -> bool {
+    let division = operands(expr, Operator::Divide).or(operands(expr, Operator::Modulo));
+    match division {
+        _ if matches!(expr, Expr::Case(_)) => false,
+        Some((_, divisor))
+            if is_total(expr, schema) != Some(true)
+                && !divisor.column_refs().is_disjoint(&guard.column_refs()) =>
+        {
+            true
+        }
+        _ => children(expr)
+            .into_iter()
+            .any(|operand| divides_by_tested(operand, guard, schema)),
+    }
 }
 
 /// Whether the top operator of `expr` is defined for all values of its operands.

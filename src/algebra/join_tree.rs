@@ -220,8 +220,11 @@ impl Taken {
     }
 }
 
-/// Whether `name` has the crate's prefix, or is like a partial aggregate's `k0` and `a0`.
+/// Whether `name` has the crate's prefix, or is like a partial aggregate's `k3_0` and `a3_0`.
 fn looks_generated(name: &str) -> bool {
     let number = name.strip_prefix(['k', 'a']);
-    name.starts_with(plan::PREFIX) || number.is_some_and(|number| number.parse::<usize>().is_ok())
+    name.starts_with(plan::PREFIX)
+        || number.is_some_and(|number| {
+            number.contains('_') && number.chars().all(|c| c.is_ascii_digit() || c == '_')
+        })
 }

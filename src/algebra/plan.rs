@@ -458,7 +458,8 @@ impl Names {
         format!("{PREFIX}{}_{}", label.name(), self.0.get())
     }
 
-    /// `input` with new names for itself and for its columns.
+    /// `input` with new names for itself and for its columns, which physical plans
+    /// tell apart by name alone.
     pub fn disguise(&self, input: &Plan, label: Label) -> Result<Plan> {
         let name = self.next(label);
         let fields = input.schema().iter().enumerate();

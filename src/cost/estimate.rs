@@ -80,12 +80,14 @@ pub(super) struct Relation {
     pub lookup: Option<Lookup>,
 }
 
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone)]
 pub(super) struct Lookup {
     /// The class of the key.
     pub key: usize,
     /// The relation that holds the key.
     pub parent: Option<usize>,
+    /// The key over the parent's columns, and its distinct values there.
+    pub foreign_key: Option<(Rc<Expr>, f64)>,
 }
 
 impl Estimate {
@@ -177,7 +179,7 @@ impl Estimate {
                 }));
             all.relations
                 .extend(input.relations.iter().cloned().map(|mut relation| {
-                    if let Some(Lookup { key, parent }) = &mut relation.lookup {
+                    if let Some(Lookup { key, parent, .. }) = &mut relation.lookup {
                         *key += classes;
                         parent.iter_mut().for_each(|parent| *parent += relations);
                     }

@@ -35,7 +35,7 @@ impl Estimate {
         for key in keys {
             let mut lookups = self
                 .ancestry(key.relation())
-                .filter_map(|r| self.relations[r].lookup);
+                .filter_map(|r| self.relations[r].lookup.as_ref());
             let is_fixed = lookups.any(|l| classes.contains(&l.key) && key.class != Some(l.key));
             let is_repeat = key.class.is_some() && free.iter().any(|old| old.class == key.class);
             if !is_fixed && !is_repeat {
@@ -75,7 +75,7 @@ impl Estimate {
 
     /// `relation`, the relation that looks it up, and so on.
     fn ancestry(&self, relation: Option<usize>) -> impl Iterator<Item = usize> {
-        let parent = |relation: &usize| self.relations[*relation].lookup?.parent;
+        let parent = |relation: &usize| self.relations[*relation].lookup.as_ref()?.parent;
         std::iter::successors(relation, parent).take(self.relations.len())
     }
 
@@ -93,6 +93,7 @@ impl Estimate {
                 line.find(|r| {
                     self.relations[*r]
                         .lookup
+                        .as_ref()
                         .is_some_and(|l| l.parent == Some(relation))
                 })
             })
@@ -104,10 +105,51 @@ impl Estimate {
         if let Some(sampled) = self.sampled(&own, true) {
             count = sampled.min(own.iter().map(|key| values(key)).product());
         }
-        let children = children
+        let children: Vec<_> = children
             .into_iter()
-            .map(|child| self.groups_under(child, keys));
-        combine(children.chain([count]), scan.rows)
+            .map(|child| (child, self.groups_under(child, keys)))
+            .collect();
+        let independent = combine(
+            children.iter().map(|(_, groups)| *groups).chain([count]),
+            scan.rows,
+        );
+        let together = self.by_foreign_keys(relation, &own, &children);
+        together.map_or(independent, |together| together.min(independent))
+    }
+
+    /// Keys that all but identify the row of a looked-up table go together as the foreign
+    /// keys to those tables do, and the sample of `relation` shows how those do.
+    fn by_foreign_keys(
+        &self,
+        relation: usize,
+        own: &[&ColumnEstimate],
+        children: &[(usize, f64)],
+    ) -> Option<f64> {
+        let mut exprs: Vec<_> = own
+            .iter()
+            .filter_map(|key| Some(Expr::clone(&key.origin.as_ref()?.expr)))
+            .collect();
+        let mut kept = 1.0;
+        for (child, groups) in children {
+            let child =
+                Some(&self.relations[*child]).filter(|child| *groups >= child.rows / 2.0)?;
+            let (key, values) = child.lookup.as_ref()?.foreign_key.as_ref()?;
+            exprs.push(Expr::clone(key));
+            kept *= (child.rows / values).min(1.0);
+        }
+        let scan = &self.relations[relation];
+        let is_useful = !children.is_empty()
+            && exprs.len() > 1
+            && exprs.iter().all(|expr| scan.table.sample.covers(expr));
+        Some(
+            (scan
+                .selection
+                .as_ref()
+                .filter(|_| is_useful)?
+                .distinct(&exprs)?
+                * kept)
+                .max(1.0),
+        )
     }
 
     /// The combinations of columns of one relation, as its sample has them.

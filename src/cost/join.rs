@@ -1,5 +1,7 @@
 //! The rows of a join.
 
+use std::rc::Rc;
+
 use datafusion::logical_expr::{Expr, Join, JoinType, Operator};
 
 use super::estimate::{ColumnEstimate, Estimate, Lookup};
@@ -178,10 +180,16 @@ pub(super) fn estimate(join: &Join, left: &Estimate, right: &Estimate) -> Estima
             let lookup = Lookup {
                 key: class,
                 parent: described[1 - child].relation(),
+                foreign_key: described[1 - child].origin.as_ref().map(|origin| {
+                    (
+                        Rc::clone(&origin.expr),
+                        described[1 - child].profile.distinct,
+                    )
+                }),
             };
             let (of_left, of_right) = pairs.relations.split_at_mut(left.relations.len());
             for relation in if child == 0 { of_left } else { of_right } {
-                relation.lookup.get_or_insert(lookup);
+                relation.lookup.get_or_insert_with(|| lookup.clone());
             }
         }
     }

@@ -7,12 +7,15 @@ use datafusion::logical_expr::{Expr, LogicalPlan};
 use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 
 use super::context::is_preparing;
-use crate::algebra::expr::intern;
+use crate::algebra::expr::{intern, size};
 use crate::algebra::plan::{any_expr, both_sides};
-use crate::explain::journal;
+use crate::explain::{Reason, journal};
 use crate::{EagerOptions, normalize};
 
 const NAME: &str = "eager_normalization";
+
+/// A change makes DataFusion simplify again, which takes quadratic time on a long OR.
+const MAX_NODES: usize = 500;
 
 /// Applies [`normalize`] to filters, join conditions and projections. Output names
 /// do not change.
@@ -67,6 +70,11 @@ impl OptimizerRule for Normalization {
         };
         let names = NamePreserver::new(&plan);
         let mut plan = plan.map_expressions(|expr| {
+            if size(&expr) > MAX_NODES {
+                let reason = Reason::OverBudget("an expression of more than 500 nodes");
+                journal::note(NAME, || "a long expression".into(), Some(reason));
+                return Ok(Transformed::no(expr));
+            }
             let normal = names.save(&expr).restore(normalize(expr.clone(), &schema)?);
             let changed = normal != expr;
             Ok(Transformed::new_transformed(normal, changed))

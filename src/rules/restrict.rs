@@ -169,7 +169,7 @@ fn restrict(context: &Context, join: &Join, side: usize) -> Result<Option<Plan>>
         for (source, keys) in sources.into_iter().take(MAX_SUPPLIERS) {
             let keys = context
                 .names
-                .label(plan::project(source, numbered("__k", keys))?, Label::Keys)?;
+                .disguise(&plan::project(source, numbered("k", keys))?, Label::Keys)?;
             let restricted = target.restricted(keys, join.null_equality)?;
             if best
                 .as_ref()

@@ -1,5 +1,6 @@
 //! The entry points: adding the rules to a session, and asking them questions.
 
+mod ambiguity;
 mod assemble;
 mod build_sides;
 mod planner;

@@ -331,10 +331,12 @@ fn estimate_distinct(values: impl Iterator<Item = (usize, u64)>, share: f64) -> 
     // For each value: the last run it was seen in, and in how many runs.
     let mut seen = HashMap::<u64, (usize, usize)>::with_capacity(BLOCKS * 1024);
     let (mut rows, mut draws, mut changes, mut previous) = (0.0, 0.0, 0.0, None);
+    let mut recurs = false;
     for (run, hash) in values {
         rows += 1.0;
         let entry = seen.entry(hash).or_insert((usize::MAX, 0));
         if entry.0 != run {
+            recurs |= run.saturating_sub(entry.0) > 1;
             *entry = (run, entry.1 + 1);
             draws += 1.0;
         }
@@ -350,10 +352,12 @@ fn estimate_distinct(values: impl Iterator<Item = (usize, u64)>, share: f64) -> 
     let [once, twice] = [1, 2].map(|runs| seen.values().filter(|(_, n)| *n == runs).count() as f64);
     let unseen = once * once / (2.0 * twice + once * share / (1.0 - share)).max(f64::MIN_POSITIVE);
     let estimate = distinct + unseen;
-    // A table has no more values than places where the value changes. Those can be
-    // counted where runs have many rows and few changes.
+    // A table has no more values than places where the value changes, and a sorted one
+    // has just as many. Those can be counted where runs have many rows and few changes.
+    let by_changes = distinct.max(changes / share);
     match changes < draws / 2.0 && rows > draws * ENOUGH_EVIDENCE as f64 {
-        true => estimate.min(distinct + changes / share),
+        true if recurs => estimate.min(by_changes),
+        true => by_changes,
         false => estimate,
     }
 }

@@ -123,6 +123,47 @@ async fn dynamic_filters_still_reach_the_large_scans() -> Result<()> {
 }
 
 /// DataFusion takes an aggregate to be as large as its input, and would build on the other side.
+/// As written, stock prunes `a` with the bounds of `b.id`, and finds no rows.
+#[tokio::test]
+async fn a_dynamic_filter_does_not_land_on_another_column_of_its_name() -> Result<()> {
+    let folder = tempfile::tempdir()?;
+    let ctx = Mode::Default.session().await?;
+    for (name, select) in [
+        (
+            "a",
+            "value AS id, value + 1000000 AS b, value % 50 AS c FROM range(20000)",
+        ),
+        ("b", "value + 1000000 AS id FROM range(20000)"),
+        ("c", "value AS id FROM range(50)"),
+        ("d", "value + 1000000 AS id FROM range(10)"),
+    ] {
+        let path = folder
+            .path()
+            .join(format!("{name}.parquet"))
+            .display()
+            .to_string();
+        let rows = ctx.sql(&format!("SELECT {select}")).await?;
+        rows.write_parquet(&path, Default::default(), None).await?;
+        ctx.register_parquet(name, &path, ParquetReadOptions::default())
+            .await?;
+    }
+    let sql =
+        "SELECT a.id, b.id FROM a JOIN b ON a.b = b.id JOIN c ON a.c = c.id JOIN d ON d.id = b.id";
+    for setting in [
+        "SET eager.join_order = true",
+        "SET eager.join_order = false",
+    ] {
+        execute(&ctx, setting).await?;
+        let batches = ctx.sql(sql).await?.collect().await?;
+        assert_eq!(
+            batches.iter().map(RecordBatch::num_rows).sum::<usize>(),
+            10,
+            "{setting}"
+        );
+    }
+    Ok(())
+}
+
 #[tokio::test]
 async fn a_small_early_aggregate_is_the_build_side() -> Result<()> {
     let ctx = chain_session(Mode::Default).await?;

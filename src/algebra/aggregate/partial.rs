@@ -1,5 +1,7 @@
 //! The early aggregate of one input, as it is put together.
 
+use std::collections::HashMap;
+
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::types::NativeType;
 use datafusion::common::{Column, DFSchema, DFSchemaRef, Result, TableReference};
@@ -25,7 +27,7 @@ pub(crate) struct Position {
 }
 
 /// Keys and aggregate calls over one input. Above it, they are the columns
-/// `k0`, `k1`… and `a0`, `a1`… of the relation `name`.
+/// `k3_0`, `k3_1`… and `a3_0`, `a3_1`… of the relation `name`, where 3 is its number.
 #[derive(Debug, Clone)]
 pub(crate) struct Partial {
     input: DFSchemaRef,
@@ -60,9 +62,21 @@ impl Partial {
         self.position.padded
     }
 
-    fn column(&self, prefix: char, index: usize) -> Expr {
+    /// What the names of the keys (`k`) or the results (`a`) start with. Physical plans
+    /// drop relation names, and two partial aggregates must not be confused there.
+    pub fn prefix(&self, kind: char) -> String {
+        format!(
+            "{kind}{}_",
+            self.name.rsplit('_').next().unwrap_or_default()
+        )
+    }
+
+    fn column(&self, kind: char, index: usize) -> Expr {
         let relation = TableReference::bare(self.name.as_str());
-        Expr::Column(Column::new(Some(relation), format!("{prefix}{index}")))
+        Expr::Column(Column::new(
+            Some(relation),
+            format!("{}{index}", self.prefix(kind)),
+        ))
     }
 
     /// Computes `call` early, and returns its result.
@@ -100,6 +114,19 @@ impl Partial {
         }
         if matches!(expr, Expr::Column(_)) {
             return Err(Reason::UnsafeKey(expr.to_string()));
+        }
+        if expr::is_large(expr) {
+            // A key for each test of a long OR would cost more than its columns do.
+            let mut lifted = HashMap::new();
+            for column in expr::columns(&self.input)
+                .into_iter()
+                .filter(|column| expr::any(expr, |node| node == column))
+            {
+                lifted.insert(column.clone(), self.lift(&column, false)?);
+            }
+            return Ok(expr::replace(expr, |node| {
+                Ok(node.try_as_col().and_then(|_| lifted.get(node)).cloned())
+            })?);
         }
         let compares = matches!(expr, Expr::BinaryExpr(binary) if is_comparison(binary.op));
         let operands = expr::children(expr)

@@ -66,7 +66,12 @@ pub(crate) fn place(
     let mut parts = vec![];
     for (input, mut keys) in branches(input, exprs)? {
         let calls = keys.split_off(partial.keys.len());
-        parts.push(aggregate(input, &keys, calls, refine)?);
+        let (rows, keys, results) = aggregate(input, &keys, calls, refine)?;
+        let outputs = [
+            numbered(&partial.prefix('k'), keys),
+            numbered(&partial.prefix('a'), results),
+        ];
+        parts.push(plan::project(rows, outputs.concat())?);
     }
     let all = match <[_; 1]>::try_from(parts) {
         Ok([only]) => only,
@@ -129,12 +134,13 @@ fn has_types_of(branch: &LogicalPlan, union: &LogicalPlan) -> bool {
     own.eq(all) && branch.schema().metadata() == union.schema().metadata()
 }
 
+/// The aggregate of one branch, with the columns of its keys and of its results.
 fn aggregate(
     input: Plan,
     keys: &[Expr],
     calls: Vec<Expr>,
     refine: &mut dyn FnMut(Plan) -> Plan,
-) -> Result<Plan> {
+) -> Result<(Plan, Vec<Expr>, Vec<Expr>)> {
     let mut distinct = vec![];
     let mut result = |call| named(format!("{CALL}{}", intern(&mut distinct, call)));
     let results: Vec<_> = calls.into_iter().map(&mut result).collect();
@@ -144,5 +150,5 @@ fn aggregate(
         .then(|| result(count(lit(1_i64))).gt(lit(0_i64)));
     let (grouped, keys) = group_by(input, keys, numbered(CALL, distinct))?;
     let rows = plan::filter(refine(grouped), is_not_empty.into_iter().collect())?;
-    plan::project(rows, [numbered("k", keys), numbered("a", results)].concat())
+    Ok((rows, keys, results))
 }

@@ -158,6 +158,9 @@ impl Query {
                 if condition.is_volatile() {
                     return Err(Reason::Volatile(condition.to_string()));
                 }
+                if is_fragile(&condition, node.schema()) {
+                    return Err(Reason::ConditionMayFail(condition.to_string()));
+                }
                 partial.lift(&condition, true)?;
             }
         }

@@ -121,7 +121,7 @@ pub(super) fn domain(outer: &Plan, references: &[Column]) -> Result<Plan, Reason
         .ok_or(Reason::Unsupported(
             "outer values that could differ when computed twice",
         ))?;
-    let projected = plan::project(source, numbered("__d", values))?;
+    let projected = plan::project(source, numbered("d", values))?;
     let keys = columns(projected.schema());
     Ok(plan::aggregate(projected, keys, vec![])?)
 }

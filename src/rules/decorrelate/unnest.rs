@@ -99,7 +99,7 @@ impl<'a> Unnester<'a> {
     fn fresh_domain(&self) -> Result<Option<Plan>> {
         self.domain
             .clone()
-            .map(|domain| self.names.label(domain, Label::Domain))
+            .map(|domain| self.names.disguise(&domain, Label::Domain))
             .transpose()
     }
 
@@ -241,14 +241,14 @@ impl<'a> Unnester<'a> {
     ) -> Result<(Plan, Vec<Expr>)> {
         let width = rows.values.len();
         let exprs = [
-            numbered("__v", rows.values),
-            vec![lit(true).alias("__found")],
-            numbered("__k", rows.keys),
+            numbered("v", rows.values),
+            vec![lit(true).alias("found")],
+            numbered("k", rows.keys),
         ]
         .concat();
         let inner = self
             .names
-            .label(plan::project(rows.plan, exprs)?, Label::Subquery)?;
+            .disguise(&plan::project(rows.plan, exprs)?, Label::Subquery)?;
         let Keyed {
             plan: inner,
             mut values,

@@ -394,7 +394,7 @@ impl Group {
         )?;
         let relation = TableReference::bare(context.names.next(Label::Merged));
         let names: Vec<_> = (0..keys.len())
-            .map(|i| Column::new(Some(relation.clone()), format!("__k{i}")))
+            .map(|i| Column::new(Some(relation.clone()), format!("{}_k{i}", relation.table())))
             .collect();
         outputs.extend(
             keys.into_iter()

@@ -121,7 +121,12 @@ fn scalar_subqueries(context: &Context, node: &Plan) -> Result<Option<Plan>> {
         return Ok(None);
     }
     let relation = TableReference::bare(context.names.next(Label::Merged));
-    let column = |index: usize| Column::new(Some(relation.clone()), format!("__v{index}"));
+    let column = |index: usize| {
+        Column::new(
+            Some(relation.clone()),
+            format!("{}_v{index}", relation.table()),
+        )
+    };
     let mut members = vec![];
     for (index, subquery) in subqueries.iter().enumerate() {
         if let Some(block) = Block::new(subquery)?.filter(|block| block.keys.is_empty()) {
