@@ -1,6 +1,6 @@
 //! Aggregates a table that is spread over two PostgreSQL servers.
 //!
-//! Run it with `tests/distributed/run cargo run --workspace --example shards`.
+//! Run it with `tests/distributed/run cargo run -p datafusion-eager-distributed-tests --example shards`.
 
 use datafusion::prelude::SessionContext;
 use datafusion_eager_distributed_tests::Error;

@@ -4,7 +4,7 @@
 //! listings, row order that SQL leaves open, and the records in `exceptions.txt`.
 //!
 //! ```text
-//! cargo run --workspace --bin upstream -- [PART_OF_A_FILE_NAME]...
+//! cargo test --workspace --test upstream -- [PART_OF_A_FILE_NAME]...
 //! ```
 
 mod engine;
