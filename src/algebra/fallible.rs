@@ -3,9 +3,10 @@
 //! This is an allow list: whatever it does not know may fail.
 
 use datafusion::arrow::datatypes::{DECIMAL128_MAX_PRECISION, DataType, TimeUnit};
-use datafusion::common::{DFSchema, ScalarValue};
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::{DFSchema, Result, ScalarValue};
 use datafusion::logical_expr::expr::ScalarFunction;
-use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, Operator, cast};
+use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, Operator, binary_expr, cast, lit};
 
 use super::expr::{any, case, children, is_builtin, is_comparison, operands};
 
@@ -51,6 +52,27 @@ pub(crate) fn is_fragile(expr: &Expr, schema: &DFSchema) -> bool {
     any(expr, |node| {
         let sides = operands(node, Operator::And).or(operands(node, Operator::Or));
         sides.is_some_and(|(guard, guarded)| divides_by_tested(guarded, guard, schema))
+    })
+}
+
+/// `expr` with a CASE around each operand that makes it [`is_fragile`].
+pub(crate) fn harden(expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
+    expr.transform_up(|node| match node {
+        Expr::BinaryExpr(BinaryExpr {
+            left,
+            op: op @ (Operator::And | Operator::Or),
+            right,
+        }) if divides_by_tested(&right, &left, schema) && !left.is_volatile() => {
+            let decisive = lit(op == Operator::Or);
+            let is_open = binary_expr(
+                Expr::clone(&left),
+                Operator::IsDistinctFrom,
+                decisive.clone(),
+            );
+            let guarded = Guard::new(&right, schema).case(is_open, *right, Some(decisive));
+            Ok(Transformed::yes(binary_expr(*left, op, guarded)))
+        }
+        other => Ok(Transformed::no(other)),
     })
 }
 

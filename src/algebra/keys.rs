@@ -21,6 +21,13 @@ pub(crate) fn is_unique(plan: &LogicalPlan, keys: &[Expr]) -> bool {
     Prover { steps: 0 }.unique(plan, &keys)
 }
 
+/// Whether an aggregate over `input` must alias its keys. DataFusion takes a key of one
+/// joined table, if it finds it by name among the group keys, to determine all the others,
+/// and then drops those from the sorts and aggregates above.
+pub(crate) fn passes_on_dependencies(input: &LogicalPlan) -> bool {
+    !input.schema().functional_dependencies().is_empty()
+}
+
 struct Prover {
     steps: usize,
 }

@@ -3,15 +3,16 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use datafusion::common::Result;
 use datafusion::common::tree_node::Transformed;
-use datafusion::logical_expr::{Expr, LogicalPlan};
+use datafusion::common::{DFSchema, Result};
+use datafusion::logical_expr::{Expr, LogicalPlan, Operator};
 use datafusion::optimizer::optimize_projections::OptimizeProjections;
 use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 
-use crate::algebra::expr::subquery;
+use crate::algebra::expr::{operands, subquery};
+use crate::algebra::fallible::harden;
 use crate::algebra::plan::{
-    Names, Plan, any_expr, any_node, changes_rows, for_each_node, inputs, with_inputs,
+    Names, Plan, any_expr, any_node, both_sides, changes_rows, for_each_node, inputs, with_inputs,
 };
 use crate::cost::{Estimate, Estimator};
 use crate::explain::{Reason, journal};
@@ -99,7 +100,7 @@ impl<'a> Context<'a> {
             names,
         };
         let plan = Arc::new(plan);
-        match journal::draft(|| rewrite(&context, &plan)) {
+        match journal::draft(|| rewrite(&context, &plan)?.map(harden_conditions).transpose()) {
             (Ok(rewritten), decisions) => {
                 journal::keep(decisions);
                 if let Some(rewritten) = rewritten {
@@ -155,6 +156,28 @@ impl<'a> Context<'a> {
 /// `PREPARE` optimizes before types are coerced. `EXECUTE` optimizes again, after.
 pub(super) fn is_preparing(config: &dyn OptimizerConfig) -> bool {
     config.function_registry().is_none() && config.query_execution_start_time().is_none()
+}
+
+/// A rewritten plan has other batches, on which a guard by AND or OR may stop working.
+fn harden_conditions(plan: LogicalPlan) -> Result<LogicalPlan> {
+    let divides = |expr: &Expr| {
+        operands(expr, Operator::Divide)
+            .or(operands(expr, Operator::Modulo))
+            .is_some()
+    };
+    if !any_node(&plan, |node| any_expr(node, divides)) {
+        return Ok(plan);
+    }
+    let hardened = plan.transform_up_with_subqueries(|node| {
+        let schema = match &node {
+            _ if !any_expr(&node, divides) => return Ok(Transformed::no(node)),
+            LogicalPlan::Filter(filter) => DFSchema::clone(filter.input.schema()),
+            LogicalPlan::Join(join) => both_sides(join)?,
+            _ => return Ok(Transformed::no(node)),
+        };
+        node.map_expressions(|expr| harden(expr, &schema))
+    });
+    Ok(hardened?.data)
 }
 
 /// A feature with which DataFusion would go wrong on an equivalent plan of another shape.

@@ -9,7 +9,7 @@ use datafusion::common::{DFSchema, Result};
 use datafusion::functions_aggregate::any_value::AnyValue;
 use datafusion::functions_aggregate::approx_distinct::ApproxDistinct;
 use datafusion::functions_aggregate::average::Avg;
-use datafusion::functions_aggregate::bit_and_or_xor::{bit_and_udaf, bit_or_udaf, bit_xor_udaf};
+use datafusion::functions_aggregate::bit_and_or_xor::{bit_and_udaf, bit_or_udaf};
 use datafusion::functions_aggregate::bool_and_or::{BoolAnd, BoolOr};
 use datafusion::functions_aggregate::count::Count;
 use datafusion::functions_aggregate::first_last::{FirstValue, LastValue};
@@ -57,9 +57,7 @@ fn honours_distinct(function: &AggregateUDF) -> bool {
         is::<array_agg::ArrayAgg>,
         is::<string_agg::StringAgg>,
     ];
-    ignores_nulls(function)
-        || others.into_iter().any(|is| is(function))
-        || *bit_xor_udaf() == *function
+    ignores_nulls(function) || others.into_iter().any(|is| is(function))
 }
 
 /// Stands for the value of the measure with this index.
@@ -132,6 +130,15 @@ impl Classifier<'_> {
                 true => Err(Reason::NotSplittable(text())),
                 false => Err(Reason::Disabled("distinct_aggregates")),
             };
+        }
+        // DataFusion's `first_value` fails on a repeated sort key in most plans, but not in all.
+        let sorts = &params.order_by;
+        if (1..sorts.len()).any(|i| {
+            sorts[..i]
+                .iter()
+                .any(|earlier| earlier.expr == sorts[i].expr)
+        }) {
+            return Err(Reason::Ordered(text()));
         }
         if is::<FirstValue>(func) || is::<LastValue>(func) || is::<AnyValue>(func) {
             return Ok(self.measure(Measure::Ordered(whole.clone())));

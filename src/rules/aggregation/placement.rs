@@ -8,6 +8,7 @@ use datafusion::logical_expr::{Expr, LogicalPlan, Union, lit};
 
 use crate::algebra::aggregate::Partial;
 use crate::algebra::expr::{columns, intern, named, substitute};
+use crate::algebra::keys::passes_on_dependencies;
 use crate::algebra::lineage::Peeled;
 use crate::algebra::nulls::is_misdeclared;
 use crate::algebra::plan::{self, Plan, numbered};
@@ -29,10 +30,12 @@ pub(super) fn group_by(
         .iter()
         .map(|key| intern(&mut distinct, key.clone()))
         .collect();
+    let hides_keys = distinct.len() > 1 && passes_on_dependencies(&input);
     let mut computed = vec![];
     for (index, key) in distinct.iter_mut().enumerate() {
         let name = format!("{KEY}{index}");
         match key {
+            Expr::Column(_) if hides_keys => *key = key.clone().alias(name),
             Expr::Column(_) => {}
             _ if is_misdeclared(key, input.schema()) => *key = key.clone().alias(name),
             _ => computed.push(std::mem::replace(key, named(&name)).alias(name)),

@@ -14,6 +14,7 @@ use datafusion::logical_expr::{
 use super::outer::{Use, factored, is_correlated};
 use crate::algebra::aggregate::state::of_no_rows;
 use crate::algebra::expr::{self, case, columns, intern, named, or_else, substitute};
+use crate::algebra::keys::passes_on_dependencies;
 use crate::algebra::lineage::{Peeled, has_grouping_sets};
 use crate::algebra::nulls::well_declared;
 use crate::algebra::plan::{self, Label, Names, Plan, Role, condition, numbered};
@@ -217,14 +218,24 @@ impl<'a> Unnester<'a> {
             .map(|key| well_declared(key, input.plan.schema()))
             .collect();
         let (width, kept) = (distinct.len(), columns(input.plan.schema()));
-        let projected = plan::project(
-            input.plan,
-            [numbered(&format!("{prefix}_g"), distinct), kept].concat(),
-        )?;
-        let group_by = columns(projected.schema())
+        let hides_keys = !own.is_empty() && passes_on_dependencies(&input.plan);
+        let names = format!("{prefix}_g");
+        let computed = numbered(
+            &if hides_keys {
+                format!("{prefix}_e")
+            } else {
+                names.clone()
+            },
+            distinct,
+        );
+        let projected = plan::project(input.plan, [computed, kept].concat())?;
+        let mut group_by: Vec<_> = columns(projected.schema())
             .into_iter()
             .take(width)
             .collect();
+        if hides_keys {
+            group_by = numbered(&names, group_by);
+        }
         let plan = plan::aggregate(projected, group_by, calls)?;
         values.extend(columns(plan.schema()).into_iter().skip(width));
         Ok(Keyed { plan, values, keys })

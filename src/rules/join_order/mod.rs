@@ -94,6 +94,15 @@ fn choose(context: &Context, graph: &Graph, outputs: &[Expr]) -> Result<Option<P
     if graph.leaves.len() < 3 && !force {
         return Ok(None);
     }
+    // The marker of a forced order renames columns, and DataFusion knows these by name.
+    let mut marked = graph
+        .leaves
+        .iter()
+        .take(1)
+        .flat_map(|leaf| leaf.plan.schema().fields());
+    if force && marked.any(|field| field.name().starts_with("__datafusion_extracted")) {
+        return Ok(None);
+    }
     let mut model = Model::new(graph, &context.estimator, outputs)?;
     if !model.known && !force {
         journal::note(NAME, || subject(&graph.root), Some(Reason::NoStatistics));
