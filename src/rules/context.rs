@@ -190,6 +190,18 @@ fn hazard(plan: &LogicalPlan, config: &dyn OptimizerConfig) -> Option<&'static s
     if changes_rows(plan) {
         return Some("UPDATE, DELETE and MERGE");
     }
+    // A filter that was pushed into a union of three branches can lose a column's table.
+    let lost_its_table = |node: &LogicalPlan| {
+        matches!(node, LogicalPlan::Filter(filter) if filter.predicate.column_refs().into_iter().any(|column| {
+            let field = filter.input.schema().qualified_field_from_column(column);
+            column.relation.is_none() && !column.name.starts_with("__") && !matches!(field, Ok((None, _)))
+        }))
+    };
+    if any_node(plan, |node| {
+        matches!(node, LogicalPlan::Union(_)) && any_node(node, lost_its_table)
+    }) {
+        return Some("a filter inside a union whose column has lost its table");
+    }
     // A join's order decides whose metadata it has, and a union above keeps the old.
     let (mut has_union, mut differs, mut metadata) = (false, false, HashMap::new());
     for_each_node(plan, |node| {

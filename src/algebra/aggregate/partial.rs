@@ -11,7 +11,7 @@ use datafusion::logical_expr::utils::can_hash;
 use datafusion::logical_expr::{Expr, ExprSchemable, lit};
 
 use super::{Call, guarded};
-use crate::algebra::expr::{self, case, cast_to, intern, is_comparison, is_within, null, uses};
+use crate::algebra::expr::{self, case, cast_to, intern, is_within, null, uses};
 use crate::algebra::fallible::may_fail;
 use crate::algebra::nulls::{is_misdeclared, is_strict};
 use crate::explain::Reason;
@@ -102,13 +102,13 @@ impl Partial {
     }
 
     /// Rewrites `expr`, which is evaluated above, to take what it needs of the input
-    /// from keys. With `compared`, its value is only compared or grouped by.
+    /// from keys. With `is_group_key`, its value is only grouped by.
     #[recursive::recursive]
-    pub fn lift(&mut self, expr: &Expr, compared: bool) -> Result<Expr, Reason> {
+    pub fn lift(&mut self, expr: &Expr, is_group_key: bool) -> Result<Expr, Reason> {
         if !uses(expr, &self.input) {
             return Ok(expr.clone());
         }
-        if self.can_be_key(expr, compared) {
+        if self.can_be_key(expr, is_group_key) {
             let index = intern(&mut self.keys, expr.clone());
             return Ok(self.column('k', index));
         }
@@ -128,10 +128,9 @@ impl Partial {
                 Ok(node.try_as_col().and_then(|_| lifted.get(node)).cloned())
             })?);
         }
-        let compares = matches!(expr, Expr::BinaryExpr(binary) if is_comparison(binary.op));
         let operands = expr::children(expr)
             .into_iter()
-            .map(|operand| self.lift(operand, compares));
+            .map(|operand| self.lift(operand, false));
         let mut operands = operands.collect::<Result<Vec<_>, _>>()?.into_iter();
         let lifted = expr
             .clone()
@@ -140,8 +139,8 @@ impl Partial {
     }
 
     /// A key is evaluated on every row of the input, before any padding. Grouping
-    /// merges `0.0` with `-0.0`, which only comparisons are sure not to tell apart.
-    fn can_be_key(&self, expr: &Expr, compared: bool) -> bool {
+    /// merges `0.0` with `-0.0`, which anything but grouping, a join too, may tell apart.
+    fn can_be_key(&self, expr: &Expr, is_group_key: bool) -> bool {
         is_within(expr, &self.input)
             && !may_fail(expr, &self.input)
             && !is_misdeclared(expr, &self.input)
@@ -149,7 +148,7 @@ impl Partial {
             && expr.get_type(self.input()).is_ok_and(|data_type| {
                 can_hash(&data_type)
                     && !data_type.is_nested()
-                    && (compared || !NativeType::from(&data_type).is_float())
+                    && (is_group_key || !NativeType::from(&data_type).is_float())
             })
     }
 

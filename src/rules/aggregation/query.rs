@@ -161,7 +161,7 @@ impl Query {
                 if is_fragile(&condition, node.schema()) {
                     return Err(Reason::ConditionMayFail(condition.to_string()));
                 }
-                partial.lift(&condition, true)?;
+                partial.lift(&condition, false)?;
             }
         }
         let join_keys = partial.keys.len();
@@ -276,7 +276,7 @@ impl Candidate {
         let (mut root, mut partial) = (early, self.partial.clone());
         let mut lift = |condition: &Expr| {
             partial
-                .lift(condition, true)
+                .lift(condition, false)
                 .map_err(|reason| internal_datafusion_err!("{reason}"))
         };
         for (node, index) in self.site.path.iter().rev() {
