@@ -118,6 +118,8 @@ options! {
     decorrelation: bool = true,
     /// Keep DataFusion's rules from mixing up null-safe and plain join keys.
     null_safe_joins: bool = true,
+    /// Keep DataFusion's simplifier from breaking a CASE that guards a division or cast.
+    case_guards: bool = true,
     /// Have federated sources aggregate their own rows.
     shard_aggregation: bool = true,
     /// The fewest estimated rows per group that are worth an early aggregate.

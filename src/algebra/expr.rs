@@ -48,6 +48,13 @@ pub(crate) fn children(expr: &Expr) -> Vec<&Expr> {
     children
 }
 
+/// The top operator of `expr` over other `operands`, given in the order of [`children`].
+pub(crate) fn with_operands(expr: &Expr, operands: Vec<Expr>) -> Result<Expr> {
+    let mut operands = operands.into_iter();
+    let swap = |old| Ok(Transformed::yes(operands.next().unwrap_or(old)));
+    Ok(expr.clone().map_children(swap)?.data)
+}
+
 /// Replaces the outermost expressions for which `with` gives a value.
 pub(crate) fn replace(
     expr: &Expr,
@@ -154,6 +161,21 @@ pub(crate) fn cast_to(expr: Expr, to: &DataType, schema: &DFSchema) -> Result<Ex
     Ok(match expr.get_type(schema)? == *to {
         true => expr,
         false => cast(expr, to.clone()),
+    })
+}
+
+/// `call` without the sort keys that repeat an earlier one. They decide nothing, and
+/// DataFusion's accumulators fail on them in most plans.
+pub(crate) fn without_repeated_sorts(call: Expr) -> Result<Transformed<Expr>> {
+    call.transform_down(|mut node| {
+        let mut changed = false;
+        if let Expr::AggregateFunction(call) = &mut node {
+            let (sorts, mut seen) = (&mut call.params.order_by, HashSet::new());
+            let before = sorts.len();
+            sorts.retain(|sort| sort.expr.is_volatile() || seen.insert(sort.expr.clone()));
+            changed = sorts.len() < before;
+        }
+        Ok(Transformed::new_transformed(node, changed))
     })
 }
 

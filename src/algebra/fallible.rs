@@ -6,7 +6,7 @@ use datafusion::arrow::datatypes::{DECIMAL128_MAX_PRECISION, DataType, TimeUnit}
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{DFSchema, Result, ScalarValue};
 use datafusion::logical_expr::expr::ScalarFunction;
-use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, Operator, binary_expr, cast, lit};
+use datafusion::logical_expr::{BinaryExpr, Case, Expr, ExprSchemable, Operator, binary_expr, lit};
 
 use super::expr::{any, case, children, is_builtin, is_comparison, operands};
 
@@ -17,12 +17,9 @@ pub(crate) fn may_fail(expr: &Expr, schema: &DFSchema) -> bool {
 }
 
 /// Builds CASEs that evaluate a value only where a condition holds.
-///
-/// DataFusion simplifies a boolean CASE to AND and OR, which evaluate both sides. So a
-/// boolean that may fail goes through the CASE as a number.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Guard {
-    as_number: bool,
+    is_pinned: bool,
 }
 
 impl Guard {
@@ -30,20 +27,39 @@ impl Guard {
     pub fn new(value: &Expr, schema: &DFSchema) -> Self {
         let is_boolean = value.get_type(schema).is_ok_and(|t| t == DataType::Boolean);
         Self {
-            as_number: is_boolean && may_fail(value, schema),
+            is_pinned: is_boolean && may_fail(value, schema),
         }
     }
 
     pub fn case(self, condition: Expr, then: Expr, otherwise: Option<Expr>) -> Expr {
-        let number = |value| cast(value, DataType::Int8);
-        match self.as_number {
-            true => cast(
-                case(condition, number(then), otherwise.map(number)),
-                DataType::Boolean,
-            ),
-            false => case(condition, then, otherwise),
+        match case(condition, then, otherwise) {
+            Expr::Case(case) if self.is_pinned => pinned(case),
+            case => case,
         }
     }
+}
+
+/// `CASE WHEN …` as `CASE true WHEN …`. DataFusion simplifies the first form, if it is
+/// boolean, to AND and OR, which evaluate both sides. It leaves the second alone.
+pub(crate) fn pinned(case: Case) -> Expr {
+    Expr::Case(Case {
+        expr: Some(Box::new(lit(true))),
+        ..case
+    })
+}
+
+/// Whether `expr` has a division or a cast that some values make fail.
+pub(crate) fn has_partial_operator(expr: &Expr, schema: &DFSchema) -> bool {
+    any(expr, |node| {
+        (matches!(node, Expr::Cast(_)) || divisor(node).is_some())
+            && is_total(node, schema) != Some(true)
+    })
+}
+
+/// The right operand of `expr`, if that is a division or a remainder.
+pub(crate) fn divisor(expr: &Expr) -> Option<&Expr> {
+    let sides = operands(expr, Operator::Divide).or(operands(expr, Operator::Modulo));
+    sides.map(|(_, divisor)| divisor)
 }
 
 /// Whether `expr` relies on an AND or OR to keep a division from failing. DataFusion
@@ -79,10 +95,9 @@ pub(crate) fn harden(expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>>
 /// Whether `expr` has a division, outside any CASE, by a column that `guard` tests.
 #[recursive::recursive]
 fn divides_by_tested(expr: &Expr, guard: &Expr, schema: &DFSchema) -> bool {
-    let division = operands(expr, Operator::Divide).or(operands(expr, Operator::Modulo));
-    match division {
+    match divisor(expr) {
         _ if matches!(expr, Expr::Case(_)) => false,
-        Some((_, divisor))
+        Some(divisor)
             if is_total(expr, schema) != Some(true)
                 && !divisor.column_refs().is_disjoint(&guard.column_refs()) =>
         {
@@ -135,7 +150,7 @@ fn operator_is_total(expr: &Expr, binary: &BinaryExpr, schema: &DFSchema) -> Opt
     match op {
         And | Or | StringConcat | BitwiseAnd | BitwiseOr | BitwiseXor => return Some(true),
         Plus | Minus | Multiply | Divide | Modulo => {}
-        _ => return Some(is_comparison(*op)),
+        _ => return Some(is_comparison(*op) && !are_mismatched(left, right, schema)),
     }
     let data_type = expr.get_type(schema).ok()?;
     Some(match (op, &data_type) {
@@ -157,6 +172,12 @@ fn operator_is_total(expr: &Expr, binary: &BinaryExpr, schema: &DFSchema) -> Opt
         }
         _ => false,
     })
+}
+
+/// DataFusion misses a cast where a subquery compares with a column of a union that it widens.
+fn are_mismatched(left: &Expr, right: &Expr, schema: &DFSchema) -> bool {
+    let types = left.get_type(schema).ok().zip(right.get_type(schema).ok());
+    types.is_some_and(|(l, r)| l != r && l.is_numeric() && r.is_numeric())
 }
 
 fn call_is_total(call: &ScalarFunction, schema: &DFSchema) -> Option<bool> {

@@ -8,8 +8,10 @@ use datafusion::logical_expr::{Expr, Filter, JoinType, LogicalPlan, Projection, 
 
 use super::expr::{self, columns, substitute};
 use super::fallible::may_fail;
+use super::joins::{self, Role};
+use super::names::{Label, Names, PREFIX};
 use super::nulls::is_strict;
-use super::plan::{self, Label, Names, Plan, Role};
+use super::plan::{self, Plan};
 
 /// A plan with the projections and aliases between its joins lifted out.
 ///
@@ -81,7 +83,7 @@ pub(crate) fn fenced(node: &Plan) -> Result<Plan> {
             plan::filter(input(&filter.input)?, vec![filter.predicate.clone()])
         }
         LogicalPlan::Join(join) => {
-            plan::rejoin(join, input(&join.left)?, input(&join.right)?, |e| {
+            joins::rejoin(join, input(&join.left)?, input(&join.right)?, |e| {
                 Ok(e.clone())
             })
         }
@@ -163,9 +165,9 @@ impl Flattener<'_> {
                     false => self.leaf(input),
                 };
                 let (left, right) = (side(&join.left, left_role)?, side(&join.right, right_role)?);
-                let schema = plan::both_sides(join)?;
+                let schema = joins::both_sides(join)?;
                 let both = [left.outputs.as_slice(), &right.outputs].concat();
-                let root = plan::rejoin(join, left.root, right.root, |e| {
+                let root = joins::rejoin(join, left.root, right.root, |e| {
                     substitute(e, &schema, &both)
                 })?;
                 let mut outputs = match (left_role.returned, right_role.returned) {
@@ -223,7 +225,7 @@ impl Taken {
 /// Whether `name` has the crate's prefix, or is like a partial aggregate's `k3_0` and `a3_0`.
 fn looks_generated(name: &str) -> bool {
     let number = name.strip_prefix(['k', 'a']);
-    name.starts_with(plan::PREFIX)
+    name.starts_with(PREFIX)
         || number.is_some_and(|number| {
             number.contains('_') && number.chars().all(|c| c.is_ascii_digit() || c == '_')
         })

@@ -7,7 +7,8 @@ use datafusion::common::Constraint;
 use datafusion::logical_expr::{Expr, Join, JoinType, LogicalPlan, TableScan};
 
 use super::expr::position;
-use super::plan::Role;
+use super::joins::Role;
+use super::lineage::has_grouping_sets;
 
 /// A join is tried in both directions, so the proof is cut off after this many nodes.
 const MAX_STEPS: usize = 500;
@@ -52,7 +53,7 @@ impl Prover {
                 )
             }
             LogicalPlan::Aggregate(aggregate) => {
-                !matches!(aggregate.group_expr.first(), Some(Expr::GroupingSet(_)))
+                !has_grouping_sets(&aggregate.group_expr)
                     && (0..aggregate.group_expr.len()).all(|key| keys.contains(&key))
             }
             LogicalPlan::Join(join) => self.join(join, keys),

@@ -6,8 +6,10 @@ use datafusion::common::Result;
 use datafusion::logical_expr::{Expr, JoinType, LogicalPlan};
 
 use super::expr::{self, columns, conjuncts, is_within, subquery, substitute};
+use super::joins::Role;
+use super::names::Label;
 use super::nulls::is_strict;
-use super::plan::{Label, Plan, Role, any_expr, inputs};
+use super::plan::{Plan, any_expr, inputs};
 
 /// `exprs`, which are over the columns of `node`, over those of its first input.
 /// Gives `None` unless `node` passes those values on unchanged from each input row.

@@ -1,15 +1,18 @@
 //! When expressions are NULL.
 
+use std::sync::Arc;
+
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{DFSchema, Result};
 use datafusion::logical_expr::execution_props::ExecutionProps;
 use datafusion::logical_expr::physical_planning_context::PhysicalPlanningContext;
 use datafusion::logical_expr::{
-    BinaryExpr, Expr, ExprSchemable, Operator, binary_expr, lit, try_cast,
+    BinaryExpr, Expr, ExprSchemable, LogicalPlan, Operator, Union, binary_expr, lit, try_cast,
 };
 use datafusion::physical_expr::create_physical_expr;
 
 use super::expr::children;
+use super::plan::any_node;
 
 /// Whether `expr` is sure to be NULL on a row where all its columns are NULL.
 #[recursive::recursive]
@@ -69,4 +72,45 @@ pub(crate) fn without_truth_tests(expr: Expr) -> Result<Expr> {
         }))
     });
     Ok(respelled?.data)
+}
+
+/// `plan` with each union as nullable as its branches, or `None` if all are. A union keeps
+/// its first schema, while a shared subexpression can hide that a branch's CASE is never NULL.
+pub(crate) fn with_true_nullability(plan: &LogicalPlan) -> Result<Option<LogicalPlan>> {
+    let is_stale = |node: &LogicalPlan| match node {
+        LogicalPlan::Union(union) => (union.schema.fields().iter().enumerate())
+            .any(|(index, field)| !field.is_nullable() && is_nullable_in_a_branch(union, index)),
+        _ => false,
+    };
+    if !any_node(plan, is_stale) {
+        return Ok(None);
+    }
+    let refreshed = plan
+        .clone()
+        .transform_up_with_subqueries(|node| refresh(node).map(Transformed::yes));
+    Ok(Some(refreshed?.data))
+}
+
+/// `node` with the schema that its inputs now give it.
+pub(crate) fn refresh(node: LogicalPlan) -> Result<LogicalPlan> {
+    let LogicalPlan::Union(mut union) = node else {
+        return node.recompute_schema();
+    };
+    let fields = union.schema.iter().enumerate();
+    let fields = fields.map(|(index, (qualifier, field))| {
+        let nullable = field.is_nullable() || is_nullable_in_a_branch(&union, index);
+        let field = field.as_ref().clone().with_nullable(nullable);
+        (qualifier.cloned(), Arc::new(field))
+    });
+    let metadata = union.schema.metadata().clone();
+    union.schema = Arc::new(DFSchema::new_with_metadata(fields.collect(), metadata)?);
+    Ok(LogicalPlan::Union(union))
+}
+
+fn is_nullable_in_a_branch(union: &Union, index: usize) -> bool {
+    let mut fields = union
+        .inputs
+        .iter()
+        .filter_map(|input| input.schema().fields().get(index));
+    fields.any(|field| field.is_nullable())
 }

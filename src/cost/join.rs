@@ -8,7 +8,7 @@ use super::estimate::{ColumnEstimate, Estimate, Lookup};
 use super::groups::thin;
 use super::work::{self, Input};
 use crate::algebra::expr::position;
-use crate::algebra::plan::{Role, both_sides, condition, key_pair};
+use crate::algebra::joins::{Role, both_sides, condition, key_pair};
 use crate::statistics::Profile;
 
 /// A side counts as unique on its key from this ratio of values to rows.

@@ -1,19 +1,20 @@
 //! What the cost-based rules share: their surroundings, and how they walk a plan.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
+use datafusion::common::Result;
 use datafusion::common::tree_node::Transformed;
-use datafusion::common::{DFSchema, Result};
-use datafusion::logical_expr::{Expr, LogicalPlan, Operator};
+use datafusion::logical_expr::{Expr, LogicalPlan};
 use datafusion::optimizer::optimize_projections::OptimizeProjections;
 use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 
-use crate::algebra::expr::{operands, subquery};
-use crate::algebra::fallible::harden;
-use crate::algebra::plan::{
-    Names, Plan, any_expr, any_node, both_sides, changes_rows, for_each_node, inputs, with_inputs,
-};
+use super::hazard;
+use crate::algebra::expr::subquery;
+use crate::algebra::fallible::{divisor, harden};
+use crate::algebra::lineage::has_grouping_sets;
+use crate::algebra::names::Names;
+use crate::algebra::nulls::with_true_nullability;
+use crate::algebra::plan::{Plan, any_expr, any_node, inputs, scope, with_inputs};
 use crate::cost::{Estimate, Estimator};
 use crate::explain::{Reason, journal};
 use crate::statistics::Snapshot;
@@ -42,7 +43,7 @@ pub(crate) fn has_choices(plan: &LogicalPlan) -> bool {
         LogicalPlan::Join(_) | LogicalPlan::Subquery(_) => true,
         LogicalPlan::Aggregate(aggregate) => {
             aggregates = true;
-            matches!(aggregate.group_expr.first(), Some(Expr::GroupingSet(_)))
+            has_grouping_sets(&aggregate.group_expr)
         }
         _ => {
             unions |= matches!(node, LogicalPlan::Union(_));
@@ -74,7 +75,7 @@ impl<'a> Context<'a> {
         if is_preparing(config) || is_correlated(&plan) {
             return Transformed::no(plan);
         }
-        if let Some(hazard) = hazard(&plan, config) {
+        if let Some(hazard) = hazard(&plan, &config.options()) {
             journal::note(
                 name,
                 || "the query".into(),
@@ -136,9 +137,10 @@ impl<'a> Context<'a> {
     pub fn tidy(&self, plan: Plan, rules: &[&dyn OptimizerRule]) -> Result<LogicalPlan> {
         let prune: &dyn OptimizerRule = &OptimizeProjections::new();
         let mut rules = rules.iter().chain([&prune]);
-        rules.try_fold(Arc::unwrap_or_clone(plan), |plan, rule| {
+        let tidied = rules.try_fold(Arc::unwrap_or_clone(plan), |plan, rule| {
             self.apply(*rule, plan)
-        })
+        })?;
+        Ok(with_true_nullability(&tidied)?.unwrap_or(tidied))
     }
 
     /// Runs one of DataFusion's rules once.
@@ -160,57 +162,20 @@ pub(super) fn is_preparing(config: &dyn OptimizerConfig) -> bool {
 
 /// A rewritten plan has other batches, on which a guard by AND or OR may stop working.
 fn harden_conditions(plan: LogicalPlan) -> Result<LogicalPlan> {
-    let divides = |expr: &Expr| {
-        operands(expr, Operator::Divide)
-            .or(operands(expr, Operator::Modulo))
-            .is_some()
-    };
+    let divides = |expr: &Expr| divisor(expr).is_some();
     if !any_node(&plan, |node| any_expr(node, divides)) {
         return Ok(plan);
     }
     let hardened = plan.transform_up_with_subqueries(|node| {
-        let schema = match &node {
-            _ if !any_expr(&node, divides) => return Ok(Transformed::no(node)),
-            LogicalPlan::Filter(filter) => DFSchema::clone(filter.input.schema()),
-            LogicalPlan::Join(join) => both_sides(join)?,
-            _ => return Ok(Transformed::no(node)),
-        };
+        if !matches!(node, LogicalPlan::Filter(_) | LogicalPlan::Join(_))
+            || !any_expr(&node, divides)
+        {
+            return Ok(Transformed::no(node));
+        }
+        let schema = scope(&node)?;
         node.map_expressions(|expr| harden(expr, &schema))
     });
     Ok(hardened?.data)
-}
-
-/// A feature with which DataFusion would go wrong on an equivalent plan of another shape.
-fn hazard(plan: &LogicalPlan, config: &dyn OptimizerConfig) -> Option<&'static str> {
-    // Folders are then taken for hash partitions, and a join loses rows unless both or
-    // neither of its inputs are shuffled.
-    if config.options().optimizer.preserve_file_partitions > 0 {
-        return Some("datafusion.optimizer.preserve_file_partitions");
-    }
-    if changes_rows(plan) {
-        return Some("UPDATE, DELETE and MERGE");
-    }
-    // A filter that was pushed into a union of three branches can lose a column's table.
-    let lost_its_table = |node: &LogicalPlan| {
-        matches!(node, LogicalPlan::Filter(filter) if filter.predicate.column_refs().into_iter().any(|column| {
-            let field = filter.input.schema().qualified_field_from_column(column);
-            column.relation.is_none() && !column.name.starts_with("__") && !matches!(field, Ok((None, _)))
-        }))
-    };
-    if any_node(plan, |node| {
-        matches!(node, LogicalPlan::Union(_)) && any_node(node, lost_its_table)
-    }) {
-        return Some("a filter inside a union whose column has lost its table");
-    }
-    // A join's order decides whose metadata it has, and a union above keeps the old.
-    let (mut has_union, mut differs, mut metadata) = (false, false, HashMap::new());
-    for_each_node(plan, |node| {
-        has_union |= matches!(node, LogicalPlan::Union(_));
-        for (key, value) in node.schema().metadata() {
-            differs |= metadata.entry(key.clone()).or_insert_with(|| value.clone()) != value;
-        }
-    });
-    (has_union && differs).then_some("a union of tables with conflicting metadata")
 }
 
 /// A correlated subquery refers to columns by name, which a rewrite could change.

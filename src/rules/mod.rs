@@ -5,8 +5,10 @@
 //! providers. One made `from` an [`Eager`](crate::Eager) shares that one's statistics.
 
 mod aggregation;
+mod case_guards;
 mod context;
 mod decorrelate;
+mod hazards;
 mod join_order;
 mod merge;
 mod normalize;
@@ -16,8 +18,10 @@ mod restrict;
 mod shards;
 
 pub use aggregation::EagerAggregation;
+pub use case_guards::CaseGuards;
 pub(crate) use context::{has_choices, with_statistics};
 pub use decorrelate::Decorrelation;
+pub(crate) use hazards::hazard;
 pub use join_order::JoinOrder;
 pub use merge::SubqueryMerging;
 pub use normalize::Normalization;

@@ -1,14 +1,14 @@
 //! Puts the expressions of a plan in canonical form.
 
+use datafusion::common::Result;
 use datafusion::common::tree_node::Transformed;
-use datafusion::common::{DFSchema, Result};
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::{Expr, LogicalPlan};
 use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 
 use super::context::is_preparing;
-use crate::algebra::expr::{intern, size};
-use crate::algebra::plan::{any_expr, both_sides};
+use crate::algebra::expr::{intern, size, without_repeated_sorts};
+use crate::algebra::plan::{any_expr, scope};
 use crate::explain::{Reason, journal};
 use crate::{EagerOptions, normalize};
 
@@ -17,8 +17,8 @@ const NAME: &str = "eager_normalization";
 /// A change makes DataFusion simplify again, which takes quadratic time on a long OR.
 const MAX_NODES: usize = 500;
 
-/// Applies [`normalize`] to filters, join conditions and projections. Output names
-/// do not change.
+/// Applies [`normalize`] to filters, join conditions and projections, and drops repeated
+/// sort keys from aggregate calls. Output names do not change.
 ///
 /// ```text
 /// Filter: 5 < t.b AND t.a = 1 AND t.b > 5    =>    Filter: t.a = 1 AND t.b > 5
@@ -49,19 +49,19 @@ impl OptimizerRule for Normalization {
         config: &dyn OptimizerConfig,
     ) -> Result<Transformed<LogicalPlan>> {
         let options = EagerOptions::of(&config.options());
-        let has_operator = |expr: &Expr| matches!(expr, Expr::BinaryExpr(_) | Expr::Not(_));
-        if !(options.enabled && options.normalization)
-            || is_preparing(config)
-            || !any_expr(&plan, has_operator)
-        {
+        if !(options.enabled && options.normalization) || is_preparing(config) {
             return Ok(Transformed::no(plan));
         }
+        let has_operator = |expr: &Expr| matches!(expr, Expr::BinaryExpr(_) | Expr::Not(_));
         let schema = match &plan {
-            LogicalPlan::Filter(filter) => Ok(DFSchema::clone(filter.input.schema())),
-            LogicalPlan::Projection(projection) => Ok(DFSchema::clone(projection.input.schema())),
-            LogicalPlan::Join(join) => both_sides(join),
-            LogicalPlan::TableScan(scan) => {
-                DFSchema::try_from_qualified_schema(scan.table_name.clone(), &scan.source.schema())
+            LogicalPlan::Aggregate(_) => return shorten_sorts(plan),
+            LogicalPlan::Filter(_)
+            | LogicalPlan::Projection(_)
+            | LogicalPlan::Join(_)
+            | LogicalPlan::TableScan(_)
+                if any_expr(&plan, has_operator) =>
+            {
+                scope(&plan)
             }
             _ => return Ok(Transformed::no(plan)),
         };
@@ -90,4 +90,20 @@ impl OptimizerRule for Normalization {
         }
         Ok(plan)
     }
+}
+
+fn shorten_sorts(aggregate: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
+    let sorts_twice = |expr: &Expr| matches!(expr, Expr::AggregateFunction(call) if call.params.order_by.len() > 1);
+    if !any_expr(&aggregate, sorts_twice) {
+        return Ok(Transformed::no(aggregate));
+    }
+    let names = NamePreserver::new(&aggregate);
+    let shortened = aggregate.map_expressions(|expr| {
+        let name = names.save(&expr);
+        Ok(without_repeated_sorts(expr)?.update_data(|expr| name.restore(expr)))
+    })?;
+    if shortened.transformed {
+        journal::note(NAME, || "an aggregate's sort keys".into(), None);
+    }
+    Ok(shortened)
 }

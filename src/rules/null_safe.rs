@@ -9,7 +9,8 @@ use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 
 use crate::EagerOptions;
 use crate::algebra::expr::conjuncts;
-use crate::algebra::plan::{self, Plan, condition, inputs, key_pair, with_inputs};
+use crate::algebra::joins::{self, condition, key_pair};
+use crate::algebra::plan::{Plan, inputs, with_inputs};
 use crate::explain::journal;
 
 const NAME: &str = "eager_null_safe_joins";
@@ -62,7 +63,7 @@ impl OptimizerRule for NullSafeJoins {
         let rekeyed = match &plan {
             LogicalPlan::Join(join) if is_null_safe(&plan) && has_plain_key(join) => {
                 let (left, right) = (Arc::clone(&join.left), Arc::clone(&join.right));
-                Some(plan::join(left, right, join.join_type, condition(join))?)
+                Some(joins::join(left, right, join.join_type, condition(join))?)
             }
             _ => None,
         };

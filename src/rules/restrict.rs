@@ -9,10 +9,11 @@ use super::context::{Context, bottom_up, cost_based_rule};
 use super::join_order;
 use crate::algebra::expr::columns;
 use crate::algebra::fallible::may_fail;
+use crate::algebra::joins::{self, ignores_unmatched};
 use crate::algebra::lineage::{lower, suppliers};
+use crate::algebra::names::Label;
 use crate::algebra::plan::{
-    self, Label, Plan, any_node, ignores_unmatched, inputs, is_repeatable, numbered, tables,
-    with_inputs,
+    self, Plan, any_node, inputs, is_repeatable, numbered, tables, with_inputs,
 };
 use crate::explain::{Reason, journal, list};
 use crate::statistics::can_rescan;
@@ -111,8 +112,8 @@ impl Target {
     fn restricted(&self, keys: Plan, nulls: NullEquality) -> Result<Plan> {
         let condition = columns(keys.schema())
             .into_iter()
-            .map(|key| plan::equal(self.key.clone(), key, nulls));
-        let semi = plan::join(
+            .map(|key| joins::equal(self.key.clone(), key, nulls));
+        let semi = joins::join(
             Arc::clone(&self.input),
             keys,
             JoinType::LeftSemi,

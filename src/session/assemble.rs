@@ -97,7 +97,8 @@ pub(super) fn add_to(mut builder: SessionStateBuilder, eager: &Eager) -> Session
 }
 
 fn add_optimizer_rules(rules: &mut Vec<Rule>, eager: &Eager) {
-    let guard: Rule = Arc::new(NullSafeJoins::new());
+    let null_safe: Rule = Arc::new(NullSafeJoins::new());
+    let case_guards: Rule = Arc::new(CaseGuards::new());
     let remote = rules.iter().find_map(RemoteScans::before);
     let remote = remote.map(|rule| Arc::new(rule) as Rule);
     let mut last: Vec<Rule> = vec![
@@ -113,7 +114,7 @@ fn add_optimizer_rules(rules: &mut Vec<Rule>, eager: &Eager) {
     last.push(Arc::new(EagerAggregation::from(eager)));
     let is_ours = |rule: &Rule| {
         last.iter()
-            .chain([&guard])
+            .chain([&null_safe, &case_guards])
             .chain(&remote)
             .any(|ours| ours.name() == rule.name())
     };
@@ -121,11 +122,12 @@ fn add_optimizer_rules(rules: &mut Vec<Rule>, eager: &Eager) {
         .into_iter()
         .filter(|rule| !is_ours(rule))
     {
-        if matches!(
-            rule.name(),
-            "extract_equijoin_predicate" | "eliminate_cross_join"
-        ) {
-            rules.push(Arc::clone(&guard));
+        match rule.name() {
+            "extract_equijoin_predicate" | "eliminate_cross_join" => {
+                rules.push(Arc::clone(&null_safe))
+            }
+            "simplify_expressions" => rules.push(Arc::clone(&case_guards)),
+            _ => {}
         }
         if RemoteScans::before(&rule).is_some() {
             rules.extend(remote.clone());

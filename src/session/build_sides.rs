@@ -23,6 +23,7 @@ use crate::EagerOptions;
 use crate::algebra::plan::{Plan, inputs};
 use crate::cost::{Estimator, work};
 use crate::options::runs_on_cluster;
+use crate::rules::hazard;
 use crate::statistics::Snapshot;
 
 tokio::task_local! {
@@ -62,7 +63,7 @@ impl Choices {
         let applies = EagerOptions::of(config).join_order
             && config.optimizer.join_reordering
             && config.optimizer.prefer_hash_join
-            && config.optimizer.preserve_file_partitions == 0
+            && hazard(plan, config).is_none()
             && !runs_on_cluster(config);
         let (plan, estimator) = (Arc::new(plan.clone()), Estimator::new(statistics));
         match applies && choices.add(&plan, &estimator, config) {

@@ -131,15 +131,6 @@ impl Classifier<'_> {
                 false => Err(Reason::Disabled("distinct_aggregates")),
             };
         }
-        // DataFusion's `first_value` fails on a repeated sort key in most plans, but not in all.
-        let sorts = &params.order_by;
-        if (1..sorts.len()).any(|i| {
-            sorts[..i]
-                .iter()
-                .any(|earlier| earlier.expr == sorts[i].expr)
-        }) {
-            return Err(Reason::Ordered(text()));
-        }
         if is::<FirstValue>(func) || is::<LastValue>(func) || is::<AnyValue>(func) {
             return Ok(self.measure(Measure::Ordered(whole.clone())));
         }

@@ -27,6 +27,7 @@ pub(crate) use classify::{Classifier, ignores_nulls, is, is_idempotent, placehol
 pub(crate) use partial::{Partial, Position};
 
 use super::expr::{case, is_within, uses};
+use super::fallible::may_fail;
 use crate::explain::Reason;
 use sum::Sum;
 
@@ -182,10 +183,15 @@ impl Measure {
     }
 
     /// The measure's value on a group of one row, if it has a form without an aggregate.
+    ///
+    /// Nothing in it may fail: with the aggregate gone, a filter on it sinks below the joins.
     pub fn of_one_row(&self, schema: &DFSchema) -> Option<Expr> {
+        let is_safe = |expr| !may_fail(expr, schema);
         match self {
-            Self::Sum(sum) => sum.finish(schema, None).ok(),
-            Self::Idempotent(call) => {
+            Self::Sum(sum) if sum.factors().chain(sum.guards()).all(is_safe) => {
+                sum.finish(schema, None).ok()
+            }
+            Self::Idempotent(call) if call.args.iter().chain(&call.guards).all(is_safe) => {
                 Some(guarded(call.args.first()?.clone(), &call.guards, false))
             }
             _ => None,

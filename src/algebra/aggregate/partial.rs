@@ -2,7 +2,6 @@
 
 use std::collections::HashMap;
 
-use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::types::NativeType;
 use datafusion::common::{Column, DFSchema, DFSchemaRef, Result, TableReference};
 use datafusion::functions_aggregate::count::count_udaf;
@@ -131,11 +130,10 @@ impl Partial {
         let operands = expr::children(expr)
             .into_iter()
             .map(|operand| self.lift(operand, false));
-        let mut operands = operands.collect::<Result<Vec<_>, _>>()?.into_iter();
-        let lifted = expr
-            .clone()
-            .map_children(|old| Ok(Transformed::yes(operands.next().unwrap_or(old))));
-        Ok(lifted?.data)
+        Ok(expr::with_operands(
+            expr,
+            operands.collect::<Result<_, _>>()?,
+        )?)
     }
 
     /// A key is evaluated on every row of the input, before any padding. Grouping

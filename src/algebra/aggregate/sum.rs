@@ -105,6 +105,10 @@ impl Sum {
         self.terms.iter().flat_map(|term| &term.factors)
     }
 
+    pub(super) fn guards(&self) -> impl Iterator<Item = &Expr> {
+        self.terms.iter().flat_map(|term| &term.guards)
+    }
+
     pub(super) fn push(&self, partial: &mut Partial, schema: &DFSchema) -> Result<Self, Reason> {
         let (mut pending, mut terms) = (self.terms.clone(), vec![]);
         pending.reverse();

@@ -11,7 +11,9 @@ use datafusion::optimizer::common_subexpr_eliminate::CommonSubexprEliminate;
 use datafusion::optimizer::simplify_expressions::SimplifyExpressions;
 
 use super::context::{Context, cost_based_rule, map_inputs};
-use crate::algebra::plan::{Label, Plan};
+use crate::algebra::names::Label;
+use crate::algebra::nulls::with_true_nullability;
+use crate::algebra::plan::Plan;
 use crate::explain::{journal, list};
 use choice::Chooser;
 use query::Query;
@@ -46,7 +48,11 @@ cost_based_rule! {
 }
 
 fn rewrite(context: &Context, plan: &Plan) -> Result<Option<LogicalPlan>> {
-    rewrite_each(context, plan, optimize)
+    match rewrite_each(context, plan, optimize)? {
+        // DataFusion's rules have run on what an earlier pass built.
+        None if Label::Partial.is_in(plan) => with_true_nullability(plan),
+        rewritten => Ok(rewritten),
+    }
 }
 
 /// Gives a plan to stand in for one aggregate node, or `None` to leave it.

@@ -123,15 +123,7 @@ fn branches(input: &Plan, exprs: Vec<Expr>) -> Result<Vec<(Plan, Vec<Expr>)>> {
         };
         Ok((renamed, exprs.iter().map(rebase).collect::<Result<_>>()?))
     };
-    let branches: Vec<(Plan, Vec<Expr>)> =
-        union.inputs.iter().map(branch).collect::<Result<_>>()?;
-    let misdeclares = |(rows, exprs): &(Plan, Vec<Expr>)| {
-        exprs.iter().any(|expr| is_misdeclared(expr, rows.schema()))
-    };
-    Ok(match branches.iter().any(misdeclares) {
-        true => vec![(Arc::clone(input), exprs)],
-        false => branches,
-    })
+    union.inputs.iter().map(branch).collect()
 }
 
 /// Metadata counts too: a logical and a physical union combine it differently.

@@ -10,9 +10,10 @@ use super::placement::group_by;
 use super::site::Site;
 use crate::EagerOptions;
 use crate::algebra::aggregate::{Classifier, Measure, Partial, placeholder};
-use crate::algebra::expr::{self, columns, intern, named, substitute};
+use crate::algebra::expr::{self, columns, intern, named, substitute, without_repeated_sorts};
 use crate::algebra::fallible::is_fragile;
 use crate::algebra::join_tree::{self, JoinTree};
+use crate::algebra::joins;
 use crate::algebra::keys::is_unique;
 use crate::algebra::lineage::has_grouping_sets;
 use crate::algebra::nulls::{well_declared, without_truth_tests};
@@ -108,10 +109,10 @@ impl Query {
             splits: context.eager.splits(),
             measures: vec![],
         };
-        let results = aggregate
-            .aggr_expr
-            .iter()
-            .map(|call| classifier.add(&without_truth_tests(inline(call)?)?));
+        let results = aggregate.aggr_expr.iter().map(|call| {
+            let call = without_repeated_sorts(inline(call)?)?.data;
+            classifier.add(&without_truth_tests(call)?)
+        });
         let original = Arc::new(Original {
             results: results.collect::<Result<_>>()?,
             schema: Arc::clone(&aggregate.schema),
@@ -284,7 +285,7 @@ impl Candidate {
             below[*index] = root;
             root = match (node.as_ref(), below.as_slice()) {
                 (LogicalPlan::Join(join), [left, right]) => {
-                    plan::rejoin(join, Arc::clone(left), Arc::clone(right), &mut lift)?
+                    joins::rejoin(join, Arc::clone(left), Arc::clone(right), &mut lift)?
                 }
                 _ => plan::filter(
                     below.remove(0),

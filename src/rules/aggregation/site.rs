@@ -6,7 +6,8 @@ use datafusion::logical_expr::{Join, JoinType, LogicalPlan};
 
 use crate::algebra::aggregate::Position;
 use crate::algebra::join_tree::is_leaf;
-use crate::algebra::plan::{Plan, Role, inputs};
+use crate::algebra::joins::Role;
+use crate::algebra::plan::{Plan, inputs};
 
 /// A node of a join tree, and the way to it.
 #[derive(Debug, Clone)]

@@ -18,7 +18,8 @@ use crate::algebra::expr::{self, case, columns, substitute};
 use crate::algebra::fallible::Guard;
 use crate::algebra::keys::is_unique;
 use crate::algebra::lineage::Peeled;
-use crate::algebra::plan::{self, Names, Plan, numbered};
+use crate::algebra::names::Names;
+use crate::algebra::plan::{self, Plan, numbered};
 use crate::explain::Reason;
 
 /// The outer rows, and the subqueries joined to them so far.

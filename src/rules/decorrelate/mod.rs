@@ -6,18 +6,20 @@ mod unnest;
 
 use std::sync::Arc;
 
+use datafusion::common::Result;
 use datafusion::common::tree_node::{Transformed, TreeNode};
-use datafusion::common::{DFSchema, Result};
 use datafusion::config::ConfigOptions;
+use datafusion::logical_expr::LogicalPlan;
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
-use datafusion::logical_expr::{LogicalPlan, Union};
 use datafusion::optimizer::AnalyzerRule;
 
 use crate::EagerOptions;
 use crate::algebra::expr::{self, columns, named, subquery};
 use crate::algebra::lineage::has_grouping_sets;
+use crate::algebra::names::{Label, Names};
+use crate::algebra::nulls::refresh;
 use crate::algebra::plan::{
-    self, Label, Names, Plan, any_expr, any_node, changes_rows, inputs, tables, with_inputs,
+    self, Plan, any_expr, any_node, changes_rows, inputs, tables, with_inputs,
 };
 use crate::explain::{journal, list};
 use lookup::Lookups;
@@ -97,39 +99,6 @@ fn has_correlated_subquery(node: &LogicalPlan) -> bool {
     any_expr(node, |expr| {
         subquery(expr).is_some_and(|s| !s.outer_ref_columns.is_empty())
     })
-}
-
-fn refresh(node: LogicalPlan) -> Result<LogicalPlan> {
-    let LogicalPlan::Union(union) = node else {
-        return node.recompute_schema();
-    };
-    let fields = union
-        .schema
-        .iter()
-        .enumerate()
-        .map(|(index, (qualifier, field))| {
-            let nullable = union.inputs.iter().any(|input| {
-                input
-                    .schema()
-                    .fields()
-                    .get(index)
-                    .is_some_and(|f| f.is_nullable())
-            });
-            (
-                qualifier.cloned(),
-                Arc::new(
-                    field
-                        .as_ref()
-                        .clone()
-                        .with_nullable(nullable || field.is_nullable()),
-                ),
-            )
-        });
-    let schema = DFSchema::new_with_metadata(fields.collect(), union.schema.metadata().clone())?;
-    Ok(LogicalPlan::Union(Union {
-        schema: Arc::new(schema),
-        inputs: union.inputs,
-    }))
 }
 
 /// Joins the input of `node` to its subqueries, and uses their columns in their place.

@@ -13,9 +13,8 @@ use datafusion::logical_expr::{Distinct, Expr, JoinType, LogicalPlan, Operator};
 use crate::algebra::expr::{self, columns, conjuncts, intern, operands, subquery};
 use crate::algebra::fallible::may_fail;
 use crate::algebra::lineage::{has_grouping_sets, suppliers};
-use crate::algebra::plan::{
-    self, Label, Plan, any_expr, any_node, inputs, is_repeatable, numbered,
-};
+use crate::algebra::names::Label;
+use crate::algebra::plan::{self, Plan, any_expr, any_node, inputs, is_repeatable, numbered};
 use crate::explain::Reason;
 use crate::statistics::can_rescan;
 

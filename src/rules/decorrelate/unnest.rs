@@ -14,10 +14,12 @@ use datafusion::logical_expr::{
 use super::outer::{Use, factored, is_correlated};
 use crate::algebra::aggregate::state::of_no_rows;
 use crate::algebra::expr::{self, case, columns, intern, named, or_else, substitute};
+use crate::algebra::joins::{self, Role, condition};
 use crate::algebra::keys::passes_on_dependencies;
 use crate::algebra::lineage::{Peeled, has_grouping_sets};
+use crate::algebra::names::{Label, Names};
 use crate::algebra::nulls::well_declared;
-use crate::algebra::plan::{self, Label, Names, Plan, Role, condition, numbered};
+use crate::algebra::plan::{self, Plan, numbered};
 use crate::explain::Reason;
 
 /// A plan whose rows each belong to the outer values in `keys`.
@@ -119,7 +121,7 @@ impl<'a> Unnester<'a> {
                     Some(domain) => {
                         let keys = columns(domain.schema());
                         Keyed {
-                            plan: plan::join(domain, plan, JoinType::Inner, vec![])?,
+                            plan: joins::join(domain, plan, JoinType::Inner, vec![])?,
                             values,
                             keys,
                         }
@@ -285,9 +287,12 @@ impl<'a> Unnester<'a> {
         let pairs = outer_keys
             .iter()
             .zip(keys)
-            .map(|(outer, key)| plan::equal(outer.clone(), key, nulls));
+            .map(|(outer, key)| joins::equal(outer.clone(), key, nulls));
         let condition = pairs.chain(self.outer_conditions.iter().cloned()).collect();
-        Ok((plan::join(outer, inner, JoinType::Left, condition)?, values))
+        Ok((
+            joins::join(outer, inner, JoinType::Left, condition)?,
+            values,
+        ))
     }
 
     fn join(&mut self, join: &Join) -> Result<Keyed, Reason> {
@@ -313,7 +318,7 @@ impl<'a> Unnester<'a> {
             .keys
             .iter()
             .zip(&second.keys)
-            .map(|(a, b)| plan::equal(a.clone(), b.clone(), NullEquality::NullEqualsNull));
+            .map(|(a, b)| joins::equal(a.clone(), b.clone(), NullEquality::NullEqualsNull));
         let mut tests: Vec<_> = same.collect();
         let keys = first.keys.clone();
         let [left, right] = if lead == 0 {
@@ -326,8 +331,8 @@ impl<'a> Unnester<'a> {
             values: [left.values, right.values].concat(),
             keys,
         };
-        tests.extend(self.bind_all(&condition(join), &plan::both_sides(join)?, &both)?);
-        let plan = plan::join(left.plan, right.plan, join.join_type, tests)?;
+        tests.extend(self.bind_all(&condition(join), &joins::both_sides(join)?, &both)?);
+        let plan = joins::join(left.plan, right.plan, join.join_type, tests)?;
         Ok(Keyed {
             plan,
             values: columns(&join.schema),

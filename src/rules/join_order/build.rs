@@ -9,7 +9,9 @@ use super::graph::Class;
 use super::model::{Model, Tree};
 use super::set::Set;
 use crate::algebra::expr::columns;
-use crate::algebra::plan::{self, Label, Names, Plan};
+use crate::algebra::joins;
+use crate::algebra::names::{Label, Names};
+use crate::algebra::plan::{self, Plan};
 use crate::cost::work::builds_on_right;
 
 pub(super) struct Builder<'a> {
@@ -67,7 +69,7 @@ impl Builder<'_> {
             attachment.map(|attachment| attachment.join.as_ref())
         {
             return plan::filter(
-                plan::rejoin(written, l, r, |expr| Ok(expr.clone()))?,
+                joins::rejoin(written, l, r, |expr| Ok(expr.clone()))?,
                 due.collect(),
             );
         }
@@ -77,7 +79,7 @@ impl Builder<'_> {
                     .eq(self.member(class, right.set)?),
             )
         };
-        plan::join(
+        joins::join(
             l,
             r,
             JoinType::Inner,

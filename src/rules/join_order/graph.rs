@@ -11,9 +11,8 @@ use super::set::Set;
 use crate::algebra::expr::{conjuncts, operands};
 use crate::algebra::fallible::may_fail;
 use crate::algebra::join_tree::is_leaf;
-use crate::algebra::plan::{
-    self, Plan, Role, both_sides, condition, inputs, key_pair, with_inputs,
-};
+use crate::algebra::joins::{Role, both_sides, condition, key_pair};
+use crate::algebra::plan::{self, Plan, inputs, with_inputs};
 use crate::explain::Reason;
 
 /// Why the join or filter `node` must see exactly the rows that it sees now.

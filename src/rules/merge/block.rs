@@ -6,10 +6,11 @@ use datafusion::common::{DFSchema, DFSchemaRef, NullEquality, Result};
 use datafusion::logical_expr::{Expr, ExprSchemable, Join, JoinType, LogicalPlan, lit};
 
 use super::source::Source;
-use crate::algebra::expr::{columns, position, substitute};
+use crate::algebra::expr::{columns, position, substitute, without_repeated_sorts};
 use crate::algebra::fallible::is_lossless;
+use crate::algebra::joins::{self, condition, key_pair};
 use crate::algebra::lineage::{Peeled, has_grouping_sets};
-use crate::algebra::plan::{self, Plan, condition, key_pair};
+use crate::algebra::plan::Plan;
 
 #[derive(Debug, Clone)]
 pub(super) struct Block {
@@ -38,11 +39,9 @@ impl Block {
         let values = source.add(&aggregate.input)?;
         let inline = |exprs: &[Expr]| {
             let inline = |e: &Expr| {
-                substitute(
-                    &e.clone().unalias().unalias_nested().data,
-                    aggregate.input.schema(),
-                    &values,
-                )
+                let bare = e.clone().unalias().unalias_nested().data;
+                let inlined = substitute(&bare, aggregate.input.schema(), &values)?;
+                Ok(without_repeated_sorts(inlined)?.data)
             };
             exprs.iter().map(inline).collect::<Result<Vec<_>>>()
         };
@@ -151,7 +150,7 @@ impl Link {
         .find_map(|nulls| {
             let (mut lookups, mut residual) = (vec![None; block.keys.len()], vec![]);
             for conjunct in &conjuncts {
-                let pair = key_pair(conjunct, plan::key_operator(nulls), outer, inner);
+                let pair = key_pair(conjunct, joins::key_operator(nulls), outer, inner);
                 match pair.and_then(|(value, key)| Some((value, block.key(key)?))) {
                     Some((value, key)) if lookups[key].is_none() && !value.is_volatile() => {
                         lookups[key] = Some(value.clone())

@@ -14,8 +14,10 @@ use super::source::{Source, is_join_key, renumber, tables_of};
 use crate::algebra::aggregate::ignores_nulls;
 use crate::algebra::expr::{columns, intern, named, substitute};
 use crate::algebra::fallible::{Guard, is_fragile, may_fail};
+use crate::algebra::joins;
+use crate::algebra::names::Label;
 use crate::algebra::nulls::well_declared;
-use crate::algebra::plan::{self, Label, Plan, numbered, tables};
+use crate::algebra::plan::{self, Plan, numbered, tables};
 use crate::explain::{Reason, journal, list};
 use crate::normalize;
 use crate::rules::context::Context;
@@ -288,7 +290,7 @@ impl Group {
             let condition = common
                 .extract_if(.., |conjunct| is_due(conjunct, next))
                 .collect();
-            input = plan::join(input, table, JoinType::Inner, condition)?;
+            input = joins::join(input, table, JoinType::Inner, condition)?;
             joined.push(next);
         }
         plan::filter(input, common)

@@ -15,8 +15,10 @@ use datafusion::optimizer::simplify_expressions::SimplifyExpressions;
 use super::context::{Context, bottom_up, cost_based_rule, map_inputs};
 use crate::algebra::expr::{self, columns};
 use crate::algebra::join_tree::is_leaf;
+use crate::algebra::joins;
 use crate::algebra::keys::is_unique;
-use crate::algebra::plan::{self, Label, Plan, inputs, is_sorted};
+use crate::algebra::names::Label;
+use crate::algebra::plan::{self, Plan, inputs, is_sorted};
 use crate::cost::work;
 use block::{Block, Link};
 use group::{Member, merge};
@@ -143,7 +145,7 @@ fn scalar_subqueries(context: &Context, node: &Plan) -> Result<Option<Plan>> {
     let overhead = work::broadcast(rows.rows, rows.width());
     let mut replaced = vec![];
     for merged in merge(context, members, overhead)? {
-        input = plan::join(merged.plan, input, JoinType::Inner, vec![])?;
+        input = joins::join(merged.plan, input, JoinType::Inner, vec![])?;
         replaced.extend(merged.ids);
     }
     if replaced.is_empty() {

@@ -6,11 +6,10 @@ use datafusion::common::{Column, DFSchema, Result, TableReference};
 use datafusion::logical_expr::{Expr, JoinType, LogicalPlan, Operator, TableScanBuilder};
 
 use crate::algebra::expr::{self, conjuncts, intern, operands, substitute};
+use crate::algebra::joins::{both_sides, condition, side_by_side};
 use crate::algebra::lineage::Peeled;
 use crate::algebra::nulls::without_truth_tests;
-use crate::algebra::plan::{
-    self, Plan, both_sides, condition, for_each_node, is_repeatable, side_by_side,
-};
+use crate::algebra::plan::{self, Plan, for_each_node, is_repeatable};
 use crate::normalize;
 use crate::statistics::identity;
 

@@ -11,7 +11,8 @@ use super::group::{Member, merge};
 use crate::algebra::expr::cast_to;
 use crate::algebra::fallible::may_fail;
 use crate::algebra::join_tree::{JoinTree, is_leaf};
-use crate::algebra::plan::{self, Plan, Role, any_node, both_sides, inputs, tables};
+use crate::algebra::joins::{self, Role, both_sides};
+use crate::algebra::plan::{self, Plan, any_node, inputs, tables};
 use crate::explain::{Reason, journal, list};
 use crate::rules::context::Context;
 
@@ -124,7 +125,7 @@ pub(super) fn merge_joined(context: &Context, original: &Plan) -> Result<Option<
             root = match step.as_ref() {
                 _ if id == 0 => root,
                 LogicalPlan::Join(join) => {
-                    plan::rejoin(join, root, Arc::clone(&join.right), |e| Ok(e.clone()))?
+                    joins::rejoin(join, root, Arc::clone(&join.right), |e| Ok(e.clone()))?
                 }
                 _ => plan::filter(root, step.expressions())?,
             };
@@ -150,9 +151,9 @@ pub(super) fn merge_joined(context: &Context, original: &Plan) -> Result<Option<
                     &lookup.get_type(root.schema())?,
                     pass.plan.schema(),
                 )?;
-                condition.push(plan::equal(lookup.clone(), key, link.nulls));
+                condition.push(joins::equal(lookup.clone(), key, link.nulls));
             }
-            root = plan::join(root, Arc::clone(&pass.plan), kind, condition)?;
+            root = joins::join(root, Arc::clone(&pass.plan), kind, condition)?;
         }
         root = plan::filter(root, link.residual.clone())?;
     }

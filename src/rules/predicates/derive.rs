@@ -10,8 +10,8 @@ use super::facts::Facts;
 use crate::algebra::expr::{self, columns, is_within, substitute};
 use crate::algebra::fallible::{is_lossless, may_fail};
 use crate::algebra::join_tree::core;
+use crate::algebra::joins::{condition, ignores_unmatched};
 use crate::algebra::lineage::{has_grouping_sets, lower};
-use crate::algebra::plan::{condition, ignores_unmatched};
 
 /// For each input, predicates that its rows must pass to find a partner.
 pub(super) fn across_join(join: &Join, facts: &Facts) -> Vec<Vec<Expr>> {

@@ -14,7 +14,8 @@ use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 use super::derive::restate;
 use crate::algebra::expr::{self, columns, conjuncts, intern, is_within, substitute};
 use crate::algebra::fallible::may_fail;
-use crate::algebra::plan::{PerPlan, Plan, Role, inputs};
+use crate::algebra::joins::Role;
+use crate::algebra::plan::{PerPlan, Plan, inputs};
 use crate::normalize;
 
 /// The most facts kept for one node, so that wide joins stay cheap to plan.

@@ -9,15 +9,15 @@ use datafusion::logical_expr::expr::AggregateFunction;
 use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, lit};
 
 use super::calls::RemoteCall;
-use super::portable::with_operands;
 use super::remote::Remote;
 use crate::algebra::aggregate::is_idempotent;
 use crate::algebra::expr::{
-    case, cast_to, children, columns, intern, is_comparison, named, substitute,
+    case, cast_to, children, columns, intern, is_comparison, named, substitute, with_operands,
 };
 use crate::algebra::fallible::may_fail;
 use crate::algebra::lineage::Peeled;
-use crate::algebra::plan::{self, Names, Plan, numbered};
+use crate::algebra::names::Names;
+use crate::algebra::plan::{self, Plan, numbered};
 use crate::explain::Reason;
 
 /// A plan that has a source compute `partial`, or `None` if that is no aggregate of a

@@ -3,11 +3,10 @@
 //! This is an allow list, checked against PostgreSQL. Nothing on it can fail.
 
 use datafusion::arrow::datatypes::{DECIMAL128_MAX_PRECISION, DataType, Field};
-use datafusion::common::tree_node::{Transformed, TreeNode};
-use datafusion::common::{DFSchema, Result, ScalarValue};
+use datafusion::common::{DFSchema, ScalarValue};
 use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, Operator, binary_expr, cast, lit};
 
-use crate::algebra::expr::{case, children, is_comparison, position};
+use crate::algebra::expr::{case, children, is_comparison, position, with_operands};
 use crate::algebra::fallible::{digits, is_lossless, may_fail};
 
 /// The type in which integer arithmetic is exact. A database does not hold
@@ -112,13 +111,6 @@ impl Portable<'_> {
     pub fn type_of(self, expr: &Expr) -> Option<DataType> {
         expr.get_type(self.0).ok()
     }
-}
-
-/// The top operator of `expr` over other `operands`, given in the order of [`children`].
-pub(super) fn with_operands(expr: &Expr, operands: Vec<Expr>) -> Result<Expr> {
-    let mut operands = operands.into_iter();
-    let swap = |old| Ok(Transformed::yes(operands.next().unwrap_or(old)));
-    Ok(expr.clone().map_children(swap)?.data)
 }
 
 /// Whether `expr` is written in a form that needs no parentheses to be an operand.

@@ -19,7 +19,8 @@ use super::exec::RemoteExec;
 use super::portable::Portable;
 use crate::algebra::expr::{columns, intern, substitute};
 use crate::algebra::lineage::Peeled;
-use crate::algebra::plan::{self, Label, Names, Plan, numbered, tables};
+use crate::algebra::names::{Label, Names};
+use crate::algebra::plan::{self, Plan, numbered, tables};
 
 /// datafusion-federation's optimizer rule.
 pub(super) type Federation = Arc<dyn OptimizerRule + Send + Sync>;
@@ -200,7 +201,7 @@ fn derived(part: &Plan, names: &Names) -> Result<Plan> {
         _ => plan::project(Arc::clone(part), columns(part.schema()))?,
     };
     let renamed = numbered(COLUMN, columns(select.schema()));
-    names.label(plan::project(select, renamed)?, Label::Table)
+    plan::alias(plan::project(select, renamed)?, &names.next(Label::Table))
 }
 
 /// Whether `plan` already has a select list, under its ORDER BY and LIMIT.

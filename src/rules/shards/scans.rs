@@ -10,7 +10,8 @@ use datafusion::optimizer::{OptimizerConfig, OptimizerRule};
 use super::remote::{Federation, Remote};
 use crate::EagerOptions;
 use crate::algebra::expr::columns;
-use crate::algebra::plan::{self, Names, Plan, any_expr, any_node};
+use crate::algebra::names::Names;
+use crate::algebra::plan::{self, Plan, any_expr, any_node};
 use crate::explain::journal;
 use crate::rules::context::map_inputs;
 

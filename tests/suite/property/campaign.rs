@@ -41,6 +41,8 @@ struct Tally {
     fired: BTreeMap<&'static str, usize>,
     /// Counts by the start of the oracle's error.
     without_oracle: BTreeMap<String, usize>,
+    /// The seeds of the queries that hold an error which stock did not reach.
+    skipped_by_stock: Vec<(u64, String)>,
     failures: BTreeMap<Fault, Vec<(u64, Case, Failure)>>,
 }
 
@@ -69,6 +71,7 @@ impl Campaign {
                     let start = error.chars().filter(|c| !c.is_numeric()).take(70);
                     *tally.without_oracle.entry(start.collect()).or_default() += 1;
                 }
+                Verdict::SkippedByStock(error) => tally.skipped_by_stock.push((seed, error)),
                 Verdict::Passed(fired) => {
                     tally.passed += 1;
                     tally.rewritten += usize::from(self.rules.iter().any(|r| fired.contains(r)));
@@ -125,6 +128,9 @@ impl Tally {
         );
         for (error, count) in &self.without_oracle {
             summary += &format!("\n{count} without an oracle: {error:?}");
+        }
+        for (seed, error) in &self.skipped_by_stock {
+            summary += &format!("\nseed {seed} fails on stock too, in an input it skips: {error}");
         }
         for (fault, failures) in &self.failures {
             let seeds: Vec<_> = failures.iter().map(|(seed, ..)| seed).take(20).collect();

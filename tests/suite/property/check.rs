@@ -3,9 +3,11 @@
 use std::panic::AssertUnwindSafe;
 use std::time::Duration;
 
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::common::{Result, exec_err};
 use datafusion::execution::SessionStateBuilder;
 use datafusion::logical_expr::LogicalPlan;
+use datafusion::physical_plan::collect;
 use datafusion::prelude::SessionContext;
 use futures::FutureExt;
 
@@ -47,6 +49,8 @@ pub struct Failure {
 pub enum Verdict {
     /// The oracle gave this error, so there is nothing to compare with.
     NoOracle(String),
+    /// Stock gives this error too, on an input of a join that it happened not to read.
+    SkippedByStock(String),
     /// Every property holds, and these rules fired when forced.
     Passed(Vec<&'static str>),
     Failed(Failure),
@@ -70,7 +74,46 @@ pub async fn check(case: &Case) -> Verdict {
         }
         Ok(fired)
     };
-    both.await.map_or_else(Verdict::Failed, Verdict::Passed)
+    match both.await {
+        Ok(fired) => Verdict::Passed(fired),
+        Err(failure) => match skipped_error(&stock, case, &failure).await {
+            Some(error) => Verdict::SkippedByStock(error),
+            None => Verdict::Failed(failure),
+        },
+    }
+}
+
+/// The error of `failure`, if an input of a join in stock's own plan gives it on stock.
+///
+/// A join does not read one input when the other is empty, which any change of sides undoes.
+async fn skipped_error(stock: &SessionContext, case: &Case, failure: &Failure) -> Option<String> {
+    if failure.fault != Fault::NewError {
+        return None;
+    }
+    let plan = stock
+        .sql(&case.oracle)
+        .await
+        .ok()?
+        .into_optimized_plan()
+        .ok()?;
+    let mut inputs = vec![];
+    plan.apply(|node| {
+        if let LogicalPlan::Join(join) = node {
+            inputs.extend([join.left.clone(), join.right.clone()]);
+        }
+        Ok(TreeNodeRecursion::Continue)
+    })
+    .ok()?;
+    let state = stock.state();
+    for input in inputs {
+        let physical = state.query_planner().create_physical_plan(&input, &state);
+        if let Err(error) = collect(physical.await.ok()?, state.task_ctx()).await
+            && failure.detail.ends_with(&error.to_string())
+        {
+            return Some(error.to_string());
+        }
+    }
+    None
 }
 
 /// Checks the query in one mode, and returns the rules that fired.

@@ -6,8 +6,9 @@ use datafusion_eager::Decision;
 use crate::support::Mode;
 
 /// A misspelt name must not make `ignores` pass.
-const RULES: [&str; 8] = [
+const RULES: [&str; 9] = [
     "eager_aggregation",
+    "eager_case_guards",
     "eager_decorrelation",
     "eager_group_restriction",
     "eager_join_order",

@@ -41,6 +41,7 @@ files![
     aggregation,
     aggregation_cost,
     aggregation_functions,
+    case_guards,
     decorrelation,
     edges,
     group_restriction,
