@@ -114,6 +114,8 @@ options! {
     subquery_merging: bool = true,
     /// Aggregate only the groups that a join looks up.
     group_restriction: bool = true,
+    /// Compute a repeated part of a query, such as a CTE, once.
+    subplan_sharing: bool = true,
     /// Turn correlated aggregate subqueries into joins.
     decorrelation: bool = true,
     /// Keep DataFusion's rules from mixing up null-safe and plain join keys.
@@ -143,6 +145,9 @@ options! {
     /// The most pairs of inputs that the exact join search may try. Larger
     /// problems are ordered greedily.
     join_search_budget: usize = 30_000,
+    /// The most memory, in bytes, for the rows of one shared part. Past it, each
+    /// use computes the part for itself.
+    shared_result_bytes: usize = 256 << 20,
     /// The most memory, in bytes, that cached statistics may hold.
     statistics_cache_bytes: usize = 128 << 20,
 }

@@ -12,3 +12,4 @@ pub(crate) mod names;
 pub(crate) mod normalize;
 pub(crate) mod nulls;
 pub(crate) mod plan;
+pub(crate) mod shared;

@@ -28,6 +28,8 @@ pub(crate) enum Label {
     Domain,
     /// A query that a federated source runs.
     Remote,
+    /// The columns of a part that runs once for several uses.
+    Shared,
 }
 
 /// What every generated name starts with.
@@ -44,6 +46,7 @@ impl Label {
             Self::Subquery => "subquery",
             Self::Domain => "domain",
             Self::Remote => "remote",
+            Self::Shared => "shared",
         }
     }
 

@@ -11,12 +11,13 @@ use datafusion::logical_expr::expr::Alias;
 use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{
     Aggregate, Distinct, Expr, ExprSchemable, Filter, LogicalPlan, Projection, SubqueryAlias,
-    WriteOp,
+    TableProviderFilterPushDown, TableScan, TableScanBuilder, WriteOp,
 };
 
 use super::aggregate::ignores_nulls;
 use super::expr;
 use super::joins::side_by_side;
+use super::shared::Shared;
 
 /// A shared plan.
 pub(crate) type Plan = Arc<LogicalPlan>;
@@ -86,8 +87,43 @@ pub(crate) fn inputs(plan: &LogicalPlan) -> Vec<Plan> {
         LogicalPlan::Limit(limit) => vec![Arc::clone(&limit.input)],
         LogicalPlan::Join(join) => vec![Arc::clone(&join.left), Arc::clone(&join.right)],
         LogicalPlan::Union(union) => union.inputs.clone(),
-        _ => plan.inputs().into_iter().cloned().map(Arc::new).collect(),
+
+        _ => match Shared::of(plan) {
+            Some(shared) => vec![Arc::clone(&shared.input)],
+            None => plan.inputs().into_iter().cloned().map(Arc::new).collect(),
+        },
     }
+}
+
+/// The subqueries in the expressions of the node `plan`.
+pub(crate) fn own_subqueries(plan: &LogicalPlan) -> Vec<Plan> {
+    let mut found = vec![];
+    any_expr(plan, |expr| {
+        found.extend(expr::subquery(expr).map(|subquery| Arc::clone(&subquery.subquery)));
+        false
+    });
+    found
+}
+
+/// The subqueries of `plan`, at any depth.
+pub(crate) fn subqueries(plan: &LogicalPlan) -> Vec<Plan> {
+    let mut found = vec![];
+    for_each_node(plan, |node| found.extend(own_subqueries(node)));
+    found
+}
+
+/// The filters that `scan` applies itself. A Filter above it applies the others.
+pub(crate) fn exact_filters(scan: &TableScan) -> impl Iterator<Item = &Expr> {
+    scan.filters.iter().filter(|filter| {
+        let support = scan.source.supports_filters_pushdown(&[filter]);
+        support.is_ok_and(|support| support == [TableProviderFilterPushDown::Exact])
+    })
+}
+
+/// A scan of all the rows and columns of the table that `scan` reads.
+pub(crate) fn whole_table(scan: &TableScan) -> Result<Plan> {
+    let whole = TableScanBuilder::new(scan.table_name.clone(), Arc::clone(&scan.source));
+    Ok(Arc::new(LogicalPlan::TableScan(whole.build()?)))
 }
 
 /// The columns that the expressions of the node `plan` are over.
@@ -104,20 +140,29 @@ pub(crate) fn scope(plan: &LogicalPlan) -> Result<DFSchema> {
     }
 }
 
-/// The node `plan` over other inputs that have the same columns.
+/// The node `plan` over other inputs that have the same columns. They keep their addresses.
 pub(crate) fn with_inputs(plan: &LogicalPlan, inputs: Vec<Plan>) -> Result<Plan> {
     let mut node = plan.clone();
-    match (&mut node, inputs.as_slice()) {
-        (LogicalPlan::Join(join), [left, right]) => {
-            (join.left, join.right) = (Arc::clone(left), Arc::clone(right));
-        }
+    let slots = match &mut node {
+        LogicalPlan::Projection(Projection { input, .. })
+        | LogicalPlan::Filter(Filter { input, .. })
+        | LogicalPlan::Aggregate(Aggregate { input, .. })
+        | LogicalPlan::SubqueryAlias(SubqueryAlias { input, .. }) => vec![input],
+        LogicalPlan::Window(window) => vec![&mut window.input],
+        LogicalPlan::Sort(sort) => vec![&mut sort.input],
+        LogicalPlan::Limit(limit) => vec![&mut limit.input],
+        LogicalPlan::Join(join) => vec![&mut join.left, &mut join.right],
+        LogicalPlan::Union(union) => union.inputs.iter_mut().collect(),
         _ => {
             let mut inputs = inputs.into_iter().map(Arc::unwrap_or_clone);
-            node = node
-                .map_children(|old| Ok(Transformed::yes(inputs.next().unwrap_or(old))))?
-                .data;
+            let swap = |old| Ok(Transformed::yes(inputs.next().unwrap_or(old)));
+            return Ok(Arc::new(node.map_children(swap)?.data));
         }
-    }
+    };
+    slots
+        .into_iter()
+        .zip(inputs)
+        .for_each(|(slot, input)| *slot = input);
     Ok(Arc::new(node))
 }
 

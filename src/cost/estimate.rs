@@ -76,6 +76,8 @@ pub(super) struct Relation {
     pub selection: Option<Arc<Selection>>,
     /// The share of the table that passes those, as the formulas guess it.
     pub guess: f64,
+    /// Whether the keys of a join above can make the scan skip row groups.
+    pub can_skip: bool,
     /// Set where a join looks this relation's row up by a key.
     pub lookup: Option<Lookup>,
 }
@@ -127,6 +129,7 @@ impl Estimate {
             applied: Rc::default(),
             selection: table.sample.select(&[]),
             guess: 1.0,
+            can_skip: table.has_row_groups,
             lookup: None,
         };
         Self {

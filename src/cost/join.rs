@@ -8,7 +8,7 @@ use super::estimate::{ColumnEstimate, Estimate, Lookup};
 use super::groups::thin;
 use super::work::{self, Input};
 use crate::algebra::expr::position;
-use crate::algebra::joins::{Role, both_sides, condition, key_pair};
+use crate::algebra::joins::{Role, both_sides, condition, ignores_unmatched, key_pair};
 use crate::statistics::Profile;
 
 /// A side counts as unique on its key from this ratio of values to rows.
@@ -220,8 +220,36 @@ pub(super) fn estimate(join: &Join, left: &Estimate, right: &Estimate) -> Estima
             width: pairs.width(),
         },
     );
+    let probe = usize::from(!work::builds_on_right(l, r));
+    if ignores_unmatched(join, probe) {
+        let unread = described
+            .iter()
+            .map(|keys| skipped(&pairs, &keys[probe], &keys[1 - probe]));
+        let scanned: f64 = inputs[probe]
+            .relations
+            .iter()
+            .map(|scan| scan.table.rows)
+            .sum();
+        pairs.cost -= inputs[probe].cost * unread.fold(0.0, f64::max) / scanned.max(1.0);
+    }
     pairs.memory += work::build_bytes(l, r);
     Estimate { rows, ..pairs }
+}
+
+/// The rows of the table behind the `probe` key that are in row groups outside the range of
+/// the `build` key. A hash join passes that range down to the scan.
+fn skipped(pairs: &Estimate, probe: &ColumnEstimate, build: &ColumnEstimate) -> f64 {
+    let Some((origin, range)) = probe.origin.as_ref().zip(build.profile.range) else {
+        return 0.0;
+    };
+    let scan = &pairs.relations[origin.relation];
+    let column = origin.expr.try_as_col().filter(|_| scan.can_skip);
+    match column.is_some_and(|column| scan.table.sample.is_clustered(&column.name)) {
+        true => {
+            (scan.table.rows * (1.0 - probe.profile.share_in(range)) - work::ROW_GROUP).max(0.0)
+        }
+        false => 0.0,
+    }
 }
 
 /// Puts two key columns in one class, and returns it. A column that `narrows` loses

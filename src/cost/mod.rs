@@ -18,6 +18,7 @@ pub(crate) use estimate::{ColumnEstimate, Estimate, MAX_ROWS};
 
 use crate::algebra::expr::conjuncts;
 use crate::algebra::plan::{PerPlan, Plan, inputs};
+use crate::algebra::shared::Shared;
 use crate::statistics::{Snapshot, Table};
 
 /// The rows assumed where nothing is known. Such an estimate is marked, and steers no rule.
@@ -101,6 +102,9 @@ impl Estimator {
                 [input],
             ) => Estimate::clone(input),
             (LogicalPlan::Distinct(_), [input]) => input.with_columns([]),
+            (_, [input]) if Shared::of(plan).is_some() => {
+                shared(input, Shared::of(plan).map_or(1, |shared| shared.uses))
+            }
             _ => Estimate {
                 known: false,
                 cost: inputs.iter().map(|input| input.cost).sum(),
@@ -145,6 +149,18 @@ impl Estimator {
         output.cost = work::scan(read, &output.columns);
         output
     }
+}
+
+/// Each use bears its share of the one run, which no join above can make skip rows.
+fn shared(input: &Estimate, uses: usize) -> Estimate {
+    let mut output = input.clone();
+    output.cost = input.cost / uses as f64 + work::copy(input.rows, input.width());
+    output.memory = (input.memory + work::kept_bytes(input.rows, &input.columns)) / uses as f64;
+    output
+        .relations
+        .iter_mut()
+        .for_each(|scan| scan.can_skip = false);
+    output
 }
 
 fn union(inputs: &[Rc<Estimate>]) -> Estimate {

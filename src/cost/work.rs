@@ -143,6 +143,14 @@ pub(super) fn group_bytes(groups: f64, keys: &[ColumnEstimate], calls: usize) ->
     groups * (16.0 + key + 16.0 * calls as f64) * 4.0
 }
 
+/// The memory of rows that are kept as they are.
+pub(super) fn kept_bytes(rows: f64, columns: &[ColumnEstimate]) -> f64 {
+    let bytes = |column: &ColumnEstimate| {
+        column.profile.width + if column.profile.variable { 16.0 } else { 0.0 }
+    };
+    rows * columns.iter().map(bytes).sum::<f64>()
+}
+
 /// The memory of a join. One unit of [`width`] is about eight bytes.
 pub(super) fn build_bytes(left: Input, right: Input) -> f64 {
     let build = if builds_on_right(left, right) {

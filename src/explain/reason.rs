@@ -43,6 +43,8 @@ pub enum Reason {
     NotCheaper(f64),
     /// The rewrite could need more memory than the session's limit leaves room for.
     MemoryLimit,
+    /// Keeping this many rows would take more memory than computing them again.
+    LargeResult(f64),
     /// Another candidate is cheaper.
     BetterCandidate,
     /// The written join order is the best, or within the estimate's noise of it.
@@ -79,6 +81,7 @@ impl Display for Reason {
             Self::SmallReduction(ratio) => write!(f, "reduces rows only {ratio:.1}x"),
             Self::NotCheaper(ratio) => write!(f, "would cost {ratio:.2}x as much"),
             Self::MemoryLimit => write!(f, "could exceed the memory limit"),
+            Self::LargeResult(rows) => write!(f, "would keep {rows:.0} rows in memory"),
             Self::BetterCandidate => write!(f, "another candidate is cheaper"),
             Self::WrittenOrderIsGood => write!(f, "the written order is as good"),
             Self::NotSelective(share) => write!(f, "would keep {:.0}% of the rows", share * 100.0),

@@ -16,6 +16,7 @@ mod null_safe;
 mod predicates;
 mod restrict;
 mod shards;
+mod sharing;
 
 pub use aggregation::EagerAggregation;
 pub use case_guards::CaseGuards;
@@ -29,6 +30,7 @@ pub use null_safe::NullSafeJoins;
 pub use predicates::PredicateMovement;
 pub use restrict::GroupRestriction;
 pub use shards::{RemoteScans, ShardAggregation};
+pub(crate) use sharing::{SharedPlanner, SubplanSharing};
 
 /// The rules that ask the cost model.
 pub(crate) const COST_BASED: [&str; 6] = [

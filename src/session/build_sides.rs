@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use datafusion::arrow::datatypes::Schema;
 use datafusion::common::Result;
-use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
+use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::config::ConfigOptions;
 use datafusion::logical_expr::{Join, JoinType, LogicalPlan};
 use datafusion::physical_optimizer::{PhysicalOptimizerContext, PhysicalOptimizerRule};
@@ -20,7 +20,7 @@ use datafusion::physical_plan::joins::{
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 
 use crate::EagerOptions;
-use crate::algebra::plan::{Plan, inputs};
+use crate::algebra::plan::{Plan, inputs, own_subqueries};
 use crate::cost::{Estimator, work};
 use crate::options::runs_on_cluster;
 use crate::rules::hazard;
@@ -75,11 +75,7 @@ impl Choices {
     /// Returns whether every join of `plan` could be estimated.
     #[recursive::recursive]
     fn add(&mut self, plan: &Plan, estimator: &Estimator, config: &ConfigOptions) -> bool {
-        let mut below = inputs(plan);
-        let _ = plan.apply_subqueries(|subquery| {
-            below.extend(inputs(subquery));
-            Ok(TreeNodeRecursion::Continue)
-        });
+        let below = [inputs(plan), own_subqueries(plan)].concat();
         if !below.iter().all(|input| self.add(input, estimator, config)) {
             return false;
         }

@@ -177,7 +177,7 @@ pub async fn explain(query: &DataFrame) -> Result<Explanation> {
     let statistics = planner::load(&eager, &plan, &state).await;
     let (plan, decisions) = journal::collect(|| {
         journal::keep(early);
-        planner::finish(plan, statistics.as_ref(), &state)
+        planner::finish(&eager, plan, statistics.as_ref(), &state)
     });
     Ok(Explanation {
         plan: plan?,

@@ -10,8 +10,8 @@ use async_trait::async_trait;
 use datafusion::catalog::Session;
 use datafusion::common::Result;
 use datafusion::common::display::{PlanType, ToStringifiedPlan};
-use datafusion::execution::SessionState;
 use datafusion::execution::context::QueryPlanner;
+use datafusion::execution::{SessionState, SessionStateBuilder};
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
@@ -19,7 +19,7 @@ use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
 use super::Eager;
 use super::build_sides::Choices;
 use crate::EagerOptions;
-use crate::rules::{COST_BASED, has_choices, with_statistics};
+use crate::rules::{COST_BASED, SharedPlanner, SubplanSharing, has_choices, with_statistics};
 use crate::statistics::Snapshot;
 
 type Inner = Option<Arc<dyn QueryPlanner + Send + Sync>>;
@@ -37,7 +37,10 @@ impl Planner {
             .as_deref()
             .and_then(|inner| (inner as &dyn Any).downcast_ref::<Self>());
         Self {
-            inner: earlier.map_or_else(|| inner.clone(), |earlier| earlier.inner.clone()),
+            inner: match earlier {
+                Some(earlier) => earlier.inner.clone(),
+                None => inner.filter(|inner| !is_default(inner.as_ref())),
+            },
             eager,
         }
     }
@@ -50,12 +53,21 @@ impl Planner {
         match &self.inner {
             Some(inner) => inner.create_physical_plan(plan, session).await,
             None => {
-                DefaultPhysicalPlanner::default()
-                    .create_physical_plan(plan, session)
-                    .await
+                DefaultPhysicalPlanner::with_extension_planners(vec![Arc::new(
+                    SharedPlanner::default(),
+                )])
+                .create_physical_plan(plan, session)
+                .await
             }
         }
     }
+}
+
+/// DataFusion's own planner has a private type.
+fn is_default(planner: &dyn QueryPlanner) -> bool {
+    let stock = SessionStateBuilder::new().build();
+    let type_of = |planner: &dyn QueryPlanner| (planner as &dyn Any).type_id();
+    type_of(planner) == type_of(stock.query_planner().as_ref())
 }
 
 #[async_trait]
@@ -71,7 +83,7 @@ impl QueryPlanner for Planner {
                 .during(self.delegate(plan, session))
                 .await;
         };
-        let plan = finish(plan.clone(), Some(&statistics), state)?;
+        let plan = finish(&self.eager, plan.clone(), Some(&statistics), state)?;
         let choices = Choices::for_plan(&plan, statistics.snapshot, session.config_options());
         choices.during(self.delegate(&plan, session)).await
     }
@@ -100,26 +112,26 @@ pub(super) async fn load(
     })
 }
 
-/// Runs the session's cost-based rules on an optimized plan, if they are still due.
+/// Runs the session's cost-based rules on an optimized plan, if they are still due, and
+/// then shares its repeats, if the planner that comes next can run shared parts.
 pub(super) fn finish(
+    eager: &Eager,
     plan: LogicalPlan,
     loaded: Option<&Loaded>,
     state: &SessionState,
 ) -> Result<LogicalPlan> {
-    let Some(Loaded {
-        snapshot,
-        awaited: true,
-    }) = loaded
-    else {
+    let Some(Loaded { snapshot, awaited }) = loaded else {
         return Ok(plan);
     };
+    let due = state.optimizers().iter().map(Arc::as_ref);
+    let due = due.filter(|rule| *awaited && COST_BASED.contains(&rule.name()));
+    let sharing = SubplanSharing(eager);
+    let planner = (state.query_planner().as_ref() as &dyn Any).downcast_ref::<Planner>();
+    let can_share = planner.is_some_and(|planner| planner.inner.is_none());
+    let rules = due.chain(can_share.then_some(&sharing as _));
     let run = |mut plan, observe: &mut dyn FnMut(&LogicalPlan, &str)| {
         with_statistics(snapshot.clone(), || -> Result<LogicalPlan> {
-            for rule in state
-                .optimizers()
-                .iter()
-                .filter(|rule| COST_BASED.contains(&rule.name()))
-            {
+            for rule in rules {
                 plan = rule.rewrite(plan, state)?.data;
                 observe(&plan, rule.name());
             }

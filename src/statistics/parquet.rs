@@ -70,8 +70,12 @@ pub(super) async fn read(
     let chosen = try_join_all(choose(&files).map(|file| Chosen::open(file, listing, session)));
     let chosen = chosen.await?;
     let rows = known_rows.map_or_else(|| extrapolate(&files, &chosen), |rows| rows as f64);
-    let table = cached
-        .unwrap_or_else(|| Arc::new(Table::declared(listing.schema(), rows, &listed.statistics)));
+    let table = cached.unwrap_or_else(|| {
+        Arc::new(Table {
+            has_row_groups: true,
+            ..Table::declared(listing.schema(), rows, &listed.statistics)
+        })
+    });
 
     let missing = table.missing(&demand.columns);
     let mut batches = vec![];

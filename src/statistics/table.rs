@@ -138,6 +138,8 @@ pub(crate) struct Table {
     /// One for each column of `schema`.
     pub columns: Vec<Profile>,
     pub sample: Sample,
+    /// Whether it is stored in parts that a scan can skip by their bounds.
+    pub has_row_groups: bool,
 }
 
 impl Table {
@@ -155,6 +157,7 @@ impl Table {
             schema,
             rows,
             sample: Sample::default(),
+            has_row_groups: false,
         }
     }
 
@@ -198,6 +201,7 @@ impl Table {
             schema,
             rows: self.rows,
             columns: profiles,
+            has_row_groups: self.has_row_groups,
             sample,
         })
     }

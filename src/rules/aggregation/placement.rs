@@ -20,7 +20,7 @@ const CALL: &str = "__eager_partial_";
 ///
 /// Computed keys are projected first, so that the aggregate groups by plain columns,
 /// which filters can be pushed through.
-pub(super) fn group_by(
+pub(crate) fn group_by(
     mut input: Plan,
     keys: &[Expr],
     calls: Vec<Expr>,

@@ -3,13 +3,13 @@
 use std::sync::Arc;
 
 use datafusion::common::{Column, DFSchema, Result, TableReference};
-use datafusion::logical_expr::{Expr, JoinType, LogicalPlan, Operator, TableScanBuilder};
+use datafusion::logical_expr::{Expr, JoinType, LogicalPlan, Operator};
 
 use crate::algebra::expr::{self, conjuncts, intern, operands, substitute};
 use crate::algebra::joins::{both_sides, condition, side_by_side};
 use crate::algebra::lineage::Peeled;
 use crate::algebra::nulls::without_truth_tests;
-use crate::algebra::plan::{self, Plan, for_each_node, is_repeatable};
+use crate::algebra::plan::{self, Plan, for_each_node, is_repeatable, whole_table};
 use crate::normalize;
 use crate::statistics::identity;
 
@@ -78,11 +78,9 @@ impl Source {
                 values
             }
             LogicalPlan::TableScan(scan) if scan.fetch.is_none() => {
-                let whole =
-                    TableScanBuilder::new(scan.table_name.clone(), Arc::clone(&scan.source))
-                        .build()?;
-                let schema = Arc::clone(&whole.projected_schema);
-                let values = self.add_table(Arc::new(LogicalPlan::TableScan(whole)))?;
+                let whole = whole_table(scan)?;
+                let schema = Arc::clone(whole.schema());
+                let values = self.add_table(whole)?;
                 self.add_conjuncts(&scan.filters, &schema, &values)?;
                 let projected = expr::columns(core.schema());
                 projected

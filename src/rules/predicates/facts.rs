@@ -7,7 +7,7 @@ use datafusion::common::{DFSchema, DFSchemaRef};
 use datafusion::config::ConfigOptions;
 use datafusion::logical_expr::simplify::SimplifyContext;
 use datafusion::logical_expr::utils::split_conjunction;
-use datafusion::logical_expr::{Expr, JoinType, LogicalPlan, TableProviderFilterPushDown};
+use datafusion::logical_expr::{Expr, JoinType, LogicalPlan};
 use datafusion::optimizer::OptimizerConfig;
 use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 
@@ -15,7 +15,7 @@ use super::derive::restate;
 use crate::algebra::expr::{self, columns, conjuncts, intern, is_within, substitute};
 use crate::algebra::fallible::may_fail;
 use crate::algebra::joins::Role;
-use crate::algebra::plan::{PerPlan, Plan, inputs};
+use crate::algebra::plan::{PerPlan, Plan, exact_filters, inputs};
 use crate::normalize;
 
 /// The most facts kept for one node, so that wide joins stay cheap to plan.
@@ -72,18 +72,7 @@ impl Facts {
                 .collect()
         };
         match (plan.as_ref(), below.as_slice()) {
-            (LogicalPlan::TableScan(scan), _) => {
-                // A source may return rows that fail a filter, but then a Filter above drops them.
-                let is_exact = |filter: &&Expr| {
-                    let support = scan.source.supports_filters_pushdown(&[filter]);
-                    support.is_ok_and(|s| s == [TableProviderFilterPushDown::Exact])
-                };
-                scan.filters
-                    .iter()
-                    .filter(is_exact)
-                    .flat_map(safe)
-                    .collect()
-            }
+            (LogicalPlan::TableScan(scan), _) => exact_filters(scan).flat_map(safe).collect(),
             (LogicalPlan::Filter(filter), [input]) => {
                 [safe(&filter.predicate), self.of(input).to_vec()].concat()
             }

@@ -6,7 +6,7 @@ use datafusion_eager::Decision;
 use crate::support::Mode;
 
 /// A misspelt name must not make `ignores` pass.
-const RULES: [&str; 9] = [
+const RULES: [&str; 10] = [
     "eager_aggregation",
     "eager_case_guards",
     "eager_decorrelation",
@@ -15,6 +15,7 @@ const RULES: [&str; 9] = [
     "eager_normalization",
     "eager_null_safe_joins",
     "eager_predicate_movement",
+    "eager_subplan_sharing",
     "eager_subquery_merging",
 ];
 
