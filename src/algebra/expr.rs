@@ -140,6 +140,21 @@ pub(crate) fn is_comparison(op: Operator) -> bool {
     )
 }
 
+/// Whether `expr` computes with a timestamp constant that has a time zone. Such constants
+/// are equal whatever their zones, so equal expressions could differ in value.
+pub(crate) fn has_zoned_constant(expr: &Expr) -> bool {
+    let is_zoned = |expr: &Expr| {
+        let data_type = expr.as_literal().map(ScalarValue::data_type);
+        matches!(data_type, Some(DataType::Timestamp(_, Some(_))))
+    };
+    let computes =
+        |node: &Expr| !matches!(node, Expr::BinaryExpr(binary) if is_comparison(binary.op));
+    is_zoned(expr)
+        || any(expr, |node| {
+            computes(node) && children(node).into_iter().any(is_zoned)
+        })
+}
+
 /// `CASE WHEN condition THEN then ELSE otherwise END`.
 pub(crate) fn case(condition: Expr, then: Expr, otherwise: Option<Expr>) -> Expr {
     let arms = vec![(Box::new(condition), Box::new(then))];

@@ -210,17 +210,7 @@ pub(super) fn estimate(join: &Join, left: &Estimate, right: &Estimate) -> Estima
     } else {
         rows.max(matches)
     };
-    pairs.cost += work::join(
-        l,
-        r,
-        keys.len(),
-        checked,
-        Input {
-            rows: produced,
-            width: pairs.width(),
-        },
-    );
-    let probe = usize::from(!work::builds_on_right(l, r));
+    let (mut read, probe) = ([l, r], usize::from(!work::builds_on_right(l, r)));
     if ignores_unmatched(join, probe) {
         let unread = described
             .iter()
@@ -230,8 +220,15 @@ pub(super) fn estimate(join: &Join, left: &Estimate, right: &Estimate) -> Estima
             .iter()
             .map(|scan| scan.table.rows)
             .sum();
-        pairs.cost -= inputs[probe].cost * unread.fold(0.0, f64::max) / scanned.max(1.0);
+        let share = unread.fold(0.0, f64::max) / scanned.max(1.0);
+        pairs.cost -= inputs[probe].cost * share;
+        read[probe].rows *= 1.0 - share;
     }
+    let output = Input {
+        rows: produced,
+        width: pairs.width(),
+    };
+    pairs.cost += work::join(read[0], read[1], keys.len(), checked, output);
     pairs.memory += work::build_bytes(l, r);
     Estimate { rows, ..pairs }
 }

@@ -10,12 +10,17 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use datafusion::common::{DFSchema, Statistics};
+use datafusion::functions_aggregate::count::Count;
+use datafusion::functions_aggregate::min_max::{Max, Min};
+use datafusion::logical_expr::expr::AggregateFunction;
 use datafusion::logical_expr::{
-    Aggregate, Distinct, Expr, FetchType, GroupingSet, LogicalPlan, TableScan,
+    Aggregate, Distinct, Expr, FetchType, GroupingSet, LogicalPlan, Projection, SubqueryAlias,
+    TableScan,
 };
 
 pub(crate) use estimate::{ColumnEstimate, Estimate, MAX_ROWS};
 
+use crate::algebra::aggregate::is;
 use crate::algebra::expr::conjuncts;
 use crate::algebra::plan::{PerPlan, Plan, inputs};
 use crate::algebra::shared::Shared;
@@ -73,7 +78,8 @@ impl Estimator {
             (LogicalPlan::Filter(filter), [input]) => {
                 let mut output = input.filtered(&conjuncts(&filter.predicate), plan.schema());
                 output.cost += input.rows * work::expressions([&filter.predicate])
-                    + work::copy(output.rows, output.width());
+                    + work::copy(output.rows, output.width())
+                    + work::planning(&filter.predicate);
                 output
             }
             (LogicalPlan::Sort(sort), [input]) => {
@@ -226,5 +232,31 @@ fn grouped(aggregate: &Aggregate, input: &Estimate) -> Estimate {
         output.memory += work::group_bytes(groups, &keys, aggregate.aggr_expr.len());
     }
     output.cost += input.rows * work::expressions(&aggregate.group_expr);
+    if is_in_metadata(aggregate, input) {
+        output.cost = 0.0;
+    }
     output
+}
+
+/// Whether DataFusion takes the results from a table's statistics, and reads no row.
+fn is_in_metadata(aggregate: &Aggregate, input: &Estimate) -> bool {
+    let mut below = aggregate.input.as_ref();
+    while let LogicalPlan::SubqueryAlias(SubqueryAlias { input, .. })
+    | LogicalPlan::Projection(Projection { input, .. }) = below
+    {
+        below = input;
+    }
+    let has_bounds = input.relations.iter().all(|scan| scan.table.has_row_groups);
+    let is_known = |call: &Expr| match call.clone().unalias() {
+        Expr::AggregateFunction(AggregateFunction { func, params }) => {
+            let is_plain = |arg: &Expr| matches!(arg, Expr::Column(_) | Expr::Literal(..));
+            (is::<Count>(&func) || has_bounds && (is::<Min>(&func) || is::<Max>(&func)))
+                && (!params.distinct && params.filter.is_none())
+                && params.args.iter().all(is_plain)
+        }
+        _ => false,
+    };
+    aggregate.group_expr.is_empty()
+        && matches!(below, LogicalPlan::TableScan(scan) if scan.filters.is_empty())
+        && aggregate.aggr_expr.iter().all(is_known)
 }

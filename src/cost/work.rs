@@ -3,7 +3,7 @@
 //! Only the ratios matter. The aggregates and joins are fitted to the timings of
 //! `benches/calibrate.sql` on DataFusion 55.
 
-use datafusion::logical_expr::Expr;
+use datafusion::logical_expr::{Expr, Operator};
 
 use super::ColumnEstimate;
 use crate::algebra::aggregate::state;
@@ -49,12 +49,26 @@ pub(crate) fn expressions<'a>(exprs: impl IntoIterator<Item = &'a Expr>) -> f64 
                 Expr::Alias(_) | Expr::Column(_) | Expr::Literal(..) => 0.0,
                 Expr::GroupingSet(_) | Expr::AggregateFunction(_) => 0.0,
                 Expr::ScalarFunction(_) | Expr::Like(_) => 8.0,
+                Expr::BinaryExpr(binary)
+                    if matches!(binary.op, Operator::Divide | Operator::Modulo) =>
+                {
+                    8.0
+                }
                 Expr::Case(_) => 4.0,
                 _ => 0.7,
             }
         });
     }
     work
+}
+
+/// Simplifying and planning a predicate. Only a long one, such as an IN list of some hundred
+/// values, takes long enough to matter.
+pub(crate) fn planning(predicate: &Expr) -> f64 {
+    match expr::is_large(predicate) {
+        true => expr::size(predicate) as f64 * 25_000.0,
+        false => 0.0,
+    }
 }
 
 /// Feeding one row to aggregate calls.
@@ -75,7 +89,7 @@ pub(super) fn calls(calls: &[Expr]) -> f64 {
 
 /// How much slower a hash table gets as it outgrows the caches.
 fn cache_misses(entries: f64) -> f64 {
-    (entries / 20_000.0).cbrt().clamp(1.0, 6.0)
+    (1.0 + entries / 20_000.0).cbrt().min(6.0)
 }
 
 pub(super) fn aggregate(rows: f64, groups: f64, keys: &[ColumnEstimate], calls: f64) -> f64 {

@@ -50,10 +50,8 @@ fn rewrite(context: &Context, plan: &Plan) -> Result<Option<LogicalPlan>> {
             .into_iter()
             .filter(|side| ignores_unmatched(join, *side))
         {
-            if let Some(restricted) = restrict(context, join, side)? {
-                let mut below = inputs(node);
-                below[side] = restricted;
-                return with_inputs(node, below).map(Some);
+            if let Some(restricted) = restrict(context, node, join, side)? {
+                return Ok(Some(restricted));
             }
         }
         Ok(None)
@@ -125,8 +123,8 @@ impl Target {
     }
 }
 
-/// Input `side` of `join`, restricted by the cheapest source of keys, if that pays.
-fn restrict(context: &Context, join: &Join, side: usize) -> Result<Option<Plan>> {
+/// The `join` at `node`, with input `side` restricted by the cheapest source of keys, if that pays.
+fn restrict(context: &Context, node: &Plan, join: &Join, side: usize) -> Result<Option<Plan>> {
     let (input, other) = if side == 0 {
         (&join.left, &join.right)
     } else {
@@ -183,8 +181,16 @@ fn restrict(context: &Context, join: &Join, side: usize) -> Result<Option<Plan>>
     let Some(best) = best else {
         return Ok(None);
     };
+    let mut below = inputs(node);
+    below[side] = Arc::clone(&best);
+    let restricted = with_inputs(node, below)?;
+    // The join itself may let the aggregate's scan skip the same rows, so both are costed whole.
+    let (own, saved) = (
+        estimate(input).cost,
+        estimate(node).cost - estimate(&restricted).cost,
+    );
     let verdict = match estimate(&best).known || context.options.force {
-        true => context.pays(estimate(input).cost, estimate(&best).cost),
+        true => context.pays(own, own - saved),
         false => Err(Reason::NoStatistics),
     };
     let verdict = verdict.and_then(|()| context.fits(estimate(input).memory, &estimate(&best)));
@@ -196,5 +202,5 @@ fn restrict(context: &Context, join: &Join, side: usize) -> Result<Option<Plan>>
         )
     };
     journal::note(NAME, subject, verdict.clone().err());
-    Ok(verdict.is_ok().then_some(best))
+    Ok(verdict.is_ok().then_some(restricted))
 }

@@ -8,9 +8,9 @@ use datafusion::execution::{SessionState, SessionStateBuilder};
 use datafusion::optimizer::{AnalyzerRule, OptimizerRule};
 
 use super::Eager;
-use super::ambiguity::UnambiguousPushdown;
 use super::build_sides::BuildSides;
 use super::planner::Planner;
+use super::pushdown::SafePushdown;
 use crate::EagerOptions;
 use crate::rules::*;
 
@@ -89,7 +89,7 @@ pub(super) fn add_to(mut builder: SessionStateBuilder, eager: &Eager) -> Session
 
     for rule in &mut builder.physical_optimizers().get_or_insert_default().rules {
         BuildSides::wrap(rule);
-        UnambiguousPushdown::wrap(rule);
+        SafePushdown::wrap(rule);
     }
 
     let inner = builder.query_planner().take();

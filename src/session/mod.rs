@@ -1,9 +1,9 @@
 //! The entry points: adding the rules to a session, and asking them questions.
 
-mod ambiguity;
 mod assemble;
 mod build_sides;
 mod planner;
+mod pushdown;
 
 use std::sync::Arc;
 

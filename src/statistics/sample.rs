@@ -1,5 +1,6 @@
 //! Answers questions about a table by running them on a sample of its rows.
 
+use std::cmp::Ordering;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{Array, ArrayRef, AsArray, make_comparator};
@@ -13,7 +14,7 @@ use datafusion::common::{DFSchema, HashMap, Result};
 use datafusion::logical_expr::execution_props::ExecutionProps;
 use datafusion::logical_expr::physical_planning_context::PhysicalPlanningContext;
 use datafusion::logical_expr::utils::split_binary;
-use datafusion::logical_expr::{Expr, Operator};
+use datafusion::logical_expr::{Expr, Operator, lit};
 use datafusion::physical_expr::create_physical_expr;
 use parking_lot::Mutex;
 
@@ -80,10 +81,13 @@ struct Rows {
 }
 
 impl Rows {
-    fn is_clustered(&self, column: &str) -> bool {
+    /// Whether `column` seldom changes direction between sampled rows that are `stride` apart.
+    fn is_clustered(&self, column: &str, stride: usize) -> bool {
         let array = self.batch.column_by_name(column);
         self.clustered
-            .get(&[named(column)], || array.is_some_and(is_clustered))
+            .get(&[named(column), lit(stride as u64)], || {
+                array.is_some_and(|array| is_clustered(array, stride))
+            })
     }
 
     fn evaluate(&self, expr: &Expr) -> Option<ArrayRef> {
@@ -151,7 +155,7 @@ impl Sample {
     pub fn is_clustered(&self, column: &str) -> bool {
         self.rows
             .as_ref()
-            .is_some_and(|rows| rows.is_clustered(column))
+            .is_some_and(|rows| rows.is_clustered(column, RUN_ROWS))
     }
 
     /// Memory held, with room for the remembered selections.
@@ -221,7 +225,7 @@ impl Selection {
         let mut columns = predicates.iter().flat_map(Expr::column_refs);
         let doubt = if rows.is_whole() || mixed_runs.count() >= ENOUGH_EVIDENCE {
             0.0
-        } else if columns.any(|c| rows.is_clustered(&c.name)) {
+        } else if columns.any(|c| rows.is_clustered(&c.name, 1)) {
             // The passing rows lie together, perhaps between two blocks.
             1.0 / BLOCKS as f64
         } else {
@@ -306,20 +310,16 @@ impl Selection {
 }
 
 /// Whether equal or neighbouring values of a column lie together.
-fn is_clustered(array: &ArrayRef) -> bool {
+fn is_clustered(array: &ArrayRef, stride: usize) -> bool {
     let Ok(compare) = make_comparator(array, array, SortOptions::default()) else {
         return false;
     };
-    let pairs = (1..array.len()).step_by(array.len() / 1000 + 1);
-    let falls = pairs
-        .clone()
-        .filter(|row| compare(row - 1, *row).is_gt())
-        .count();
-    let rises = pairs
-        .clone()
-        .filter(|row| compare(row - 1, *row).is_lt())
-        .count();
-    falls.min(rises) * 20 < pairs.count()
+    let rows = (stride..array.len()).step_by(array.len() / 1000 + 1);
+    let orders: Vec<_> = rows.map(|row| compare(row - stride, row)).collect();
+    let count = |order| orders.iter().filter(|found| **found == order).count();
+    // Of the pairs that are a run apart, one in eight lies in two blocks.
+    let rare = if stride == 1 { 20 } else { 10 };
+    count(Ordering::Less).min(count(Ordering::Greater)) * rare < orders.len()
 }
 
 /// Scales up the distinct values of a sample, given as (run, hash), that is `share` of a table.

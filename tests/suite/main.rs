@@ -6,6 +6,7 @@ mod limits;
 mod options;
 mod plans;
 mod property;
+mod sharing;
 mod slt;
 mod splits;
 mod statistics;

@@ -12,7 +12,7 @@ use super::NAME;
 use super::block::{Block, Kind, Link};
 use super::source::{Source, is_join_key, renumber, tables_of};
 use crate::algebra::aggregate::ignores_nulls;
-use crate::algebra::expr::{columns, intern, named, substitute};
+use crate::algebra::expr::{columns, has_zoned_constant, intern, named, substitute};
 use crate::algebra::fallible::{Guard, is_fragile, may_fail};
 use crate::algebra::joins;
 use crate::algebra::names::Label;
@@ -116,6 +116,13 @@ fn obstacle(block: &Block, schema: &DFSchema) -> Option<Reason> {
         .find(|expr| expr.is_volatile())
     {
         return Some(Reason::Volatile(expr.to_string()));
+    }
+    if everywhere
+        .clone()
+        .chain(&block.calls)
+        .any(has_zoned_constant)
+    {
+        return Some(Reason::Unsupported("a timestamp constant with a time zone"));
     }
     // One aggregate node can sort its input only one way.
     let needs_sort = |call: &&Expr| matches!(call, Expr::AggregateFunction(f) if !f.params.order_by.is_empty() && f.func.order_sensitivity().hard_requires());
@@ -418,8 +425,27 @@ impl Group {
     /// `call` over the rows that have `flag`. A grouped FILTER does not keep arguments
     /// from being evaluated, so those that may fail get a CASE as well.
     fn restrict(&self, call: &Expr, flag: Option<&Expr>) -> Expr {
-        let (Expr::AggregateFunction(mut call), Some(flag)) = (call.clone(), flag) else {
+        let Expr::AggregateFunction(mut call) = call.clone() else {
             return call.clone();
+        };
+        // An argument that two calls share would be computed ahead of their own FILTERs.
+        if let Some(own) = call
+            .params
+            .filter
+            .as_deref()
+            .filter(|_| self.keys.is_empty())
+        {
+            for arg in call
+                .params
+                .args
+                .iter_mut()
+                .filter(|arg| may_fail(arg, &self.schema))
+            {
+                *arg = Guard::new(arg, &self.schema).case(own.clone(), std::mem::take(arg), None);
+            }
+        }
+        let Some(flag) = flag else {
+            return Expr::AggregateFunction(call);
         };
         // Without GROUP BY, each FILTER copies every column of its rows. Making the
         // argument NULL instead takes little more than half as long.

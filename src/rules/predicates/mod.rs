@@ -10,9 +10,9 @@ use datafusion::optimizer::simplify_expressions::SimplifyExpressions;
 
 use super::Normalization;
 use super::context::{Context, cost_based_rule, map_inputs};
-use crate::algebra::expr::{is_large, size};
 use crate::algebra::normalize::is_dear;
 use crate::algebra::plan::{self, Plan, any_node, inputs, tables, with_inputs};
+use crate::cost::work;
 use crate::explain::{Reason, journal, list};
 use facts::Facts;
 
@@ -20,8 +20,6 @@ pub(super) const NAME: &str = "eager_predicate_movement";
 
 /// A filter copies the rows that it keeps, so it must drop at least half to pay.
 const MAX_SHARE_KEPT: f64 = 0.5;
-/// The nanoseconds that simplifying and planning take for each item of a long IN list.
-const PLANNING_PER_NODE: f64 = 25_000.0;
 
 cost_based_rule! {
     /// Adds implied predicates, for DataFusion's `push_down_filter` to carry down.
@@ -94,16 +92,13 @@ impl Mover<'_> {
 
     /// `input` under `predicate`, if that is new and pays.
     fn add(&self, input: &Plan, predicate: Expr) -> Result<Option<Plan>> {
-        if is_large(&predicate) && !self.context.options.force {
+        let planning = work::planning(&predicate);
+        if planning > 0.0 {
             let work = self.context.estimator.estimate(input).cost;
-            let planning = size(&predicate) as f64 * PLANNING_PER_NODE;
-            if work < 2.0 * planning {
+            let verdict = self.context.pays(work, work * MAX_SHARE_KEPT + planning);
+            if let Err(reason) = verdict {
                 let subject = || format!("a long predicate on [{}]", list(tables(input)));
-                journal::note(
-                    NAME,
-                    subject,
-                    Some(Reason::NotCheaper(1.0 + planning / work.max(1.0))),
-                );
+                journal::note(NAME, subject, Some(reason));
                 return Ok(None);
             }
         }

@@ -2,13 +2,15 @@
 
 use std::sync::Arc;
 
+use datafusion::arrow::datatypes::{DECIMAL128_MAX_PRECISION, DataType};
 use datafusion::common::DFSchema;
+use datafusion::functions_aggregate::average::Avg;
 use datafusion::logical_expr::utils::{conjunction, disjunction};
 use datafusion::logical_expr::{
-    Aggregate, Expr, Join, LogicalPlan, Projection, SubqueryAlias, TableScan, Window,
+    Aggregate, Expr, ExprSchemable, Join, LogicalPlan, Projection, SubqueryAlias, TableScan, Window,
 };
 
-use crate::algebra::aggregate::ignores_nulls;
+use crate::algebra::aggregate::{ignores_nulls, is};
 use crate::algebra::expr::{self, columns, conjuncts, intern, position, subquery, substitute};
 use crate::algebra::fallible::may_fail;
 use crate::algebra::joins::{Role, both_sides, condition, rejoin};
@@ -42,7 +44,8 @@ impl View {
             let bare = expr.clone().unalias().unalias_nested().data;
             let restated = substitute(&bare, original, &self.outputs).ok()?;
             let grew = expr::is_large(&restated) && expr::size(&restated) > 2 * expr::size(expr);
-            (!grew && !expr::any(expr, is_fixed)).then_some(restated)
+            (!grew && !expr::any(expr, is_fixed) && !expr::has_zoned_constant(&bare))
+                .then_some(restated)
         };
         exprs.iter().map(restate).collect()
     }
@@ -67,10 +70,27 @@ impl Fused {
         self.views.iter().any(|view| !view.own.is_empty())
     }
 
-    /// Whether `exprs` meet no row on which they could newly fail.
-    fn can_evaluate<'a>(&self, exprs: impl IntoIterator<Item = &'a Expr>) -> bool {
-        let mut exprs = exprs.into_iter();
-        !self.is_wider() || exprs.all(|expr| !may_fail(expr, self.plan.schema()))
+    /// Whether nothing in the lists, one for each original, could newly fail over `schema`.
+    /// It must meet the same rows, and be in both, since a join may never read one of them.
+    fn can_evaluate(&self, [a, b]: [&[Expr]; 2], schema: &DFSchema) -> bool {
+        let is_as_before = |expr| !self.is_wider() && a.contains(expr) && b.contains(expr);
+        let is_total = |expr: &Expr| match expr {
+            // The average of the longest decimals has no room for its extra digits.
+            Expr::AggregateFunction(call) => {
+                let result = expr.get_type(schema);
+                let overflows = is::<Avg>(&call.func)
+                    && !matches!(
+                        result,
+                        Ok(DataType::Float64 | DataType::Decimal128(..DECIMAL128_MAX_PRECISION, _))
+                    );
+                let mut operands = expr::children(expr).into_iter();
+                ignores_nulls(&call.func) && !overflows && !operands.any(|e| may_fail(e, schema))
+            }
+            _ => !may_fail(expr, schema),
+        };
+        a.iter()
+            .chain(b)
+            .all(|expr| is_as_before(expr) || is_total(expr))
     }
 
     fn restate(&self, exprs: [&[Expr]; 2], inputs: [&Plan; 2]) -> Option<[Vec<Expr>; 2]> {
@@ -139,7 +159,7 @@ fn filter(mut fused: Fused, conditions: [Vec<Expr>; 2]) -> Option<Fused> {
     for (view, own) in fused.views.iter_mut().zip(&own) {
         view.own.extend(own.iter().cloned());
     }
-    if !fused.can_evaluate(a.iter().chain(b)) {
+    if !fused.can_evaluate([a, b], fused.plan.schema()) {
         return None;
     }
     let mut tests: Vec<_> = a.iter().filter(|test| b.contains(test)).cloned().collect();
@@ -151,7 +171,8 @@ fn filter(mut fused: Fused, conditions: [Vec<Expr>; 2]) -> Option<Fused> {
 /// Gives a column with a new name to each output, and to each column that a view's own
 /// conjuncts test.
 fn project(fused: Fused, names: &Names) -> Option<Fused> {
-    if !fused.can_evaluate(fused.views.iter().flat_map(|view| &view.outputs)) {
+    let outputs = fused.views.each_ref().map(|view| view.outputs.as_slice());
+    if !fused.can_evaluate(outputs, fused.plan.schema()) {
         return None;
     }
     let (prefix, mut exprs) = (format!("{}_", names.next(Label::Shared)), vec![]);
@@ -232,12 +253,14 @@ fn joins(joins: [&Join; 2], names: &Names) -> Option<Fused> {
         views: [0, 1].map(|index| view(index, true)),
         plan,
     };
-    let scope = plan::scope(&fused.plan).ok()?;
-    let is_safe = !fused.is_wider() || !of_a.iter().any(|test| may_fail(test, &scope));
+    let is_same = match a.null_aware {
+        true => of_a == of_b && a.on.len() == b.on.len(),
+        false => same_items(&of_a, &of_b),
+    };
     // A mark join has a column that is in neither input.
-    let is_complete = values.len() >= a.schema.fields().len()
-        && fused.views[0].outputs.len() == a.schema.fields().len();
-    (same_items(&of_a, &of_b) && is_safe && is_complete).then_some(fused)
+    let is_complete = fused.views[0].outputs.len() == a.schema.fields().len();
+    let is_safe = fused.can_evaluate([&of_a, &of_b], &plan::scope(&fused.plan).ok()?);
+    (is_same && is_complete && is_safe).then_some(fused)
 }
 
 /// A wider input must differ by whole groups, so its extra tests must be on the keys.
@@ -249,16 +272,10 @@ fn aggregates(nodes: [&Aggregate; 2], names: &Names) -> Option<Fused> {
     let input = fuse(inputs, names)?;
     let keys = input.restate(nodes.map(|node| node.group_expr.as_slice()), inputs)?;
     let calls = input.restate(nodes.map(|node| node.aggr_expr.as_slice()), inputs)?;
-    // Any other function could fail on the other's groups.
-    let is_total =
-        |call: &Expr| matches!(call, Expr::AggregateFunction(f) if ignores_nulls(&f.func));
-    let arguments = calls.iter().flatten().flat_map(expr::children);
-    if !same_items(&keys[0], &keys[1])
-        || !input.can_evaluate(arguments.chain(&keys[0]))
-        || !(calls.iter().flatten().all(is_total)
-            || !input.is_wider() && same_items(&calls[0], &calls[1]))
-        || keys[0].is_empty() && input.is_wider()
-    {
+    let is_safe = |[a, b]: &[Vec<Expr>; 2]| input.can_evaluate([a, b], input.plan.schema());
+    // Without keys, a FILTER guards its argument, and statistics may answer some calls.
+    let fits = !keys[0].is_empty() || !input.is_wider() && same_items(&calls[0], &calls[1]);
+    if !(same_items(&keys[0], &keys[1]) && is_safe(&keys) && is_safe(&calls) && fits) {
         return None;
     }
     let mut all = vec![];

@@ -19,4 +19,5 @@ mod joins;
 mod merging;
 mod normalization;
 mod relations;
+mod sharing;
 mod tables;

@@ -51,6 +51,7 @@ files![
     null_safe_joins,
     predicate_movement,
     push_down_filter,
+    subplan_sharing,
     subquery_merging,
 ];
 

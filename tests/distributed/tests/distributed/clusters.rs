@@ -10,6 +10,7 @@ use datafusion::arrow::array::RecordBatchReader;
 use datafusion::parquet::arrow::ArrowWriter;
 use datafusion::parquet::file::properties::WriterProperties;
 use datafusion::physical_plan::metrics::MetricValue;
+use datafusion::physical_plan::{collect, displayable};
 use datafusion::prelude::{ParquetReadOptions, SessionContext};
 use datafusion_distributed::{
     DistributedMetricsFormat, display_plan_ascii, rewrite_distributed_plan_with_metrics,
@@ -18,6 +19,7 @@ use datafusion_eager::{Eager, explain, install};
 use datafusion_eager_distributed_tests::clusters::{
     ballista, ballista_builder, distributed, runtime,
 };
+use datafusion_proto::bytes::{physical_plan_from_bytes, physical_plan_to_bytes};
 use datafusion_proto::protobuf::LogicalPlanNode;
 use tokio::sync::OnceCell;
 use tpchgen::generators as rows;
@@ -337,4 +339,26 @@ fn joins_keep_their_treatment_of_nulls() -> Result {
         failures.assert_none();
         Ok(())
     })
+}
+
+#[tokio::test]
+async fn a_physical_plan_with_a_shared_part_can_be_shipped() -> Result<()> {
+    let ctx = SessionContext::new();
+    install(&ctx)?;
+    let table = "CREATE TABLE t AS SELECT value % 10 AS k, value AS x FROM range(100)";
+    ctx.sql(table).await?;
+    ctx.sql("SET eager.force = true").await?;
+    let sql = "WITH c AS (SELECT k, sum(x) AS s FROM t GROUP BY k) \
+               SELECT a.k FROM c a JOIN c b ON a.s < b.s";
+    let plan = ctx.sql(sql).await?.create_physical_plan().await?;
+    let text = displayable(plan.as_ref()).indent(false).to_string();
+    assert!(text.contains("SharedExec"), "{text}");
+
+    let decoded = physical_plan_from_bytes(&physical_plan_to_bytes(plan)?, &ctx.task_ctx())?;
+    let batches = collect(decoded, ctx.task_ctx()).await?;
+    assert_eq!(
+        batches.iter().map(|rows| rows.num_rows()).sum::<usize>(),
+        45
+    );
+    Ok(())
 }

@@ -1,11 +1,12 @@
-//! Keeps physical filters away from columns that share a name.
+//! Keeps DataFusion's physical filter pushdown from dropping rows that belong in the answer.
 //!
-//! DataFusion's physical filter pushdown finds a column in a child by its bare name. Where
-//! two tables of a join both have an `id`, a filter can land on the wrong one, and drop or
-//! prune rows that belong in the answer. Whether it does depends on the order and sides of
-//! the joins, so a query that is right as written could go wrong once they are changed.
+//! It finds a column in a child by its bare name. Where two tables of a join both have an
+//! `id`, a filter can land on the wrong one, depending on the order and sides of the joins.
+//! And the filter that an ungrouped aggregate makes of its MINs and MAXes is wrong for some
+//! lists of them. So a query that is right as written could go wrong once it is rewritten.
 
 use std::any::Any;
+use std::borrow::Cow;
 use std::collections::HashSet;
 use std::sync::Arc;
 
@@ -29,13 +30,13 @@ type Rule = Arc<dyn PhysicalOptimizerRule + Send + Sync>;
 /// Stands in for one of the session's filter pushdown rules, and runs it on each
 /// largest part of the plan in which no filter could go astray.
 #[derive(Debug)]
-pub(super) struct UnambiguousPushdown {
+pub(super) struct SafePushdown {
     inner: Rule,
     /// Whether the rule pushes the filters that joins and sorts make as they run.
     is_dynamic: bool,
 }
 
-impl UnambiguousPushdown {
+impl SafePushdown {
     pub fn wrap(rule: &mut Rule) {
         let is_dynamic = rule.name() == "FilterPushdown(Post)";
         if (is_dynamic || rule.name() == "FilterPushdown")
@@ -109,6 +110,24 @@ impl UnambiguousPushdown {
     }
 }
 
+/// Whether `node` is an ungrouped aggregate of MINs and MAXes that differ in their input.
+/// It would have the scan skip the rows that cannot improve some of them, which others need.
+fn has_unsound_bounds(node: &dyn ExecutionPlan) -> bool {
+    let Some(aggregate) = node.downcast_ref::<AggregateExec>() else {
+        return false;
+    };
+    let calls = aggregate.aggr_expr();
+    let is_bound =
+        |name: &str| name.eq_ignore_ascii_case("min") || name.eq_ignore_ascii_case("max");
+    let differ = calls
+        .windows(2)
+        .any(|pair| pair[0].expressions() != pair[1].expressions())
+        || calls.len() > 1 && aggregate.filter_expr().iter().any(Option::is_some);
+    aggregate.group_expr().is_empty()
+        && calls.iter().all(|call| is_bound(call.fun().name()))
+        && differ
+}
+
 fn names<'a>(exprs: impl IntoIterator<Item = &'a Arc<dyn PhysicalExpr>>) -> HashSet<String> {
     let columns = exprs.into_iter().flat_map(collect_columns);
     columns.map(|column| column.name().to_owned()).collect()
@@ -143,19 +162,24 @@ fn is_ambiguous(plan: &dyn ExecutionPlan, mut tested: HashSet<String>) -> bool {
             .any(|input| is_ambiguous(input.as_ref(), tested.clone()))
 }
 
-impl PhysicalOptimizerRule for UnambiguousPushdown {
+impl PhysicalOptimizerRule for SafePushdown {
     fn optimize(
         &self,
         plan: Arc<dyn ExecutionPlan>,
         config: &ConfigOptions,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let in_parts = EagerOptions::of(config)
-            .enabled
-            .then(|| self.in_parts(&plan, config));
-        in_parts
-            .transpose()?
-            .flatten()
-            .map_or_else(|| self.inner.optimize(plan, config), Ok)
+        if !EagerOptions::of(config).enabled {
+            return self.inner.optimize(plan, config);
+        }
+        let mut config = Cow::Borrowed(config);
+        if self.is_dynamic && plan.exists(|node| Ok(has_unsound_bounds(node.as_ref())))? {
+            config
+                .to_mut()
+                .optimizer
+                .enable_aggregate_dynamic_filter_pushdown = false;
+        }
+        let in_parts = self.in_parts(&plan, &config)?;
+        in_parts.map_or_else(|| self.inner.optimize(plan, &config), Ok)
     }
 
     fn name(&self) -> &str {
