@@ -10,7 +10,7 @@ use datafusion::common::{Column, DFSchema, Result, ScalarValue};
 use datafusion::functions::all_default_functions;
 use datafusion::logical_expr::utils::split_conjunction;
 use datafusion::logical_expr::{
-    BinaryExpr, Case, Expr, ExprSchemable, Operator, ScalarUDF, Subquery, cast, lit,
+    BinaryExpr, Case, Expr, ExprSchemable, Operator, ScalarUDF, SortExpr, Subquery, cast, lit,
 };
 
 /// Whether `test` holds for `expr` or any expression inside it.
@@ -75,6 +75,15 @@ pub(crate) fn substitute(expr: &Expr, schema: &DFSchema, values: &[Expr]) -> Res
         let index = position(node, schema);
         Ok(index.and_then(|index| values.get(index)).cloned())
     })
+}
+
+/// [`substitute`] for an expression that a node outputs, which loses its aliases.
+pub(crate) fn inline(expr: &Expr, schema: &DFSchema, values: &[Expr]) -> Result<Expr> {
+    substitute(
+        &expr.clone().unalias().unalias_nested().data,
+        schema,
+        values,
+    )
 }
 
 /// Where `expr` stands in `schema`, if it is one of its columns.
@@ -179,17 +188,21 @@ pub(crate) fn cast_to(expr: Expr, to: &DataType, schema: &DFSchema) -> Result<Ex
     })
 }
 
-/// `call` without the sort keys that repeat an earlier one. They decide nothing, and
-/// DataFusion's accumulators fail on them in most plans.
-pub(crate) fn without_repeated_sorts(call: Expr) -> Result<Transformed<Expr>> {
-    call.transform_down(|mut node| {
-        let mut changed = false;
-        if let Expr::AggregateFunction(call) = &mut node {
-            let (sorts, mut seen) = (&mut call.params.order_by, HashSet::new());
-            let before = sorts.len();
-            sorts.retain(|sort| sort.expr.is_volatile() || seen.insert(sort.expr.clone()));
-            changed = sorts.len() < before;
-        }
+/// Drops the sort keys that repeat an earlier one, and says whether there were any. They
+/// decide nothing, and DataFusion's accumulators fail on them in most plans.
+pub(crate) fn drop_repeats(sorts: &mut Vec<SortExpr>) -> bool {
+    let (before, mut seen) = (sorts.len(), HashSet::new());
+    sorts.retain(|sort| sort.expr.is_volatile() || seen.insert(sort.expr.clone()));
+    sorts.len() < before
+}
+
+/// Applies [`drop_repeats`] to the aggregate calls in `expr`.
+pub(crate) fn without_repeated_sorts(expr: Expr) -> Result<Transformed<Expr>> {
+    expr.transform_down(|mut node| {
+        let changed = match &mut node {
+            Expr::AggregateFunction(call) => drop_repeats(&mut call.params.order_by),
+            _ => false,
+        };
         Ok(Transformed::new_transformed(node, changed))
     })
 }

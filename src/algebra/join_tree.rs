@@ -4,14 +4,14 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use datafusion::common::{DFSchema, Result, TableReference};
-use datafusion::logical_expr::{Expr, Filter, JoinType, LogicalPlan, Projection, SubqueryAlias};
+use datafusion::logical_expr::{Expr, LogicalPlan};
 
 use super::expr::{self, columns, substitute};
 use super::fallible::may_fail;
-use super::joins::{self, Role};
+use super::joins::{self, Role, is_inner};
 use super::names::{Label, Names, PREFIX};
 use super::nulls::is_strict;
-use super::plan::{self, Plan};
+use super::plan::{self, Plan, under_layer};
 
 /// A plan with the projections and aliases between its joins lifted out.
 ///
@@ -67,8 +67,6 @@ pub(crate) fn leaves(node: &Plan) -> Vec<Plan> {
 /// the order of columns. It costs nothing: a hash join takes it over.
 #[recursive::recursive]
 pub(crate) fn fenced(node: &Plan) -> Result<Plan> {
-    let is_inner =
-        |plan: &LogicalPlan| matches!(plan, LogicalPlan::Join(j) if j.join_type == JoinType::Inner);
     let input = |input: &Plan| {
         let input = fenced(input)?;
         if !(is_inner(node) && is_inner(&input)) {
@@ -93,15 +91,10 @@ pub(crate) fn fenced(node: &Plan) -> Result<Plan> {
 
 /// The first node of `plan` that is no projection, filter or plain alias.
 pub(crate) fn core(mut plan: &LogicalPlan) -> &LogicalPlan {
-    loop {
-        plan = match plan {
-            _ if Label::Partial.is_on(plan) => return plan,
-            LogicalPlan::Projection(Projection { input, .. })
-            | LogicalPlan::Filter(Filter { input, .. })
-            | LogicalPlan::SubqueryAlias(SubqueryAlias { input, .. }) => input,
-            _ => return plan,
-        }
+    while let Some(input) = under_layer(plan).filter(|_| !Label::Partial.is_on(plan)) {
+        plan = input;
     }
+    plan
 }
 
 struct Flattener<'a> {

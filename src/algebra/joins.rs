@@ -20,6 +20,15 @@ pub(crate) fn condition(join: &Join) -> Vec<Expr> {
     keys.chain(join.filter.iter().flat_map(conjuncts)).collect()
 }
 
+pub(crate) fn is_inner(plan: &LogicalPlan) -> bool {
+    matches!(plan, LogicalPlan::Join(join) if join.join_type == JoinType::Inner)
+}
+
+/// Whether `plan` is a join that adds a column to say which rows found a partner.
+pub(crate) fn is_mark(plan: &LogicalPlan) -> bool {
+    matches!(plan, LogicalPlan::Join(join) if matches!(join.join_type, JoinType::LeftMark | JoinType::RightMark))
+}
+
 /// The test that a join with these `nulls` applies to a pair of keys.
 pub(crate) fn equal(left: Expr, right: Expr, nulls: NullEquality) -> Expr {
     binary_expr(left, key_operator(nulls), right)

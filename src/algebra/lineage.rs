@@ -9,7 +9,7 @@ use super::expr::{self, columns, conjuncts, is_within, subquery, substitute};
 use super::joins::Role;
 use super::names::Label;
 use super::nulls::is_strict;
-use super::plan::{Plan, any_expr, inputs};
+use super::plan::{Plan, any_expr, inputs, under_layer};
 
 /// `exprs`, which are over the columns of `node`, over those of its first input.
 /// Gives `None` unless `node` passes those values on unchanged from each input row.
@@ -48,6 +48,15 @@ pub(crate) fn has_grouping_sets(keys: &[Expr]) -> bool {
     matches!(keys.first(), Some(Expr::GroupingSet(_)))
 }
 
+/// The first node of `plan` that is no projection, filter or alias, and those above it.
+pub(crate) fn peel(mut plan: &Plan) -> (&Plan, Vec<&Plan>) {
+    let mut layers = vec![];
+    while let Some(input) = under_layer(plan) {
+        layers.push(std::mem::replace(&mut plan, input));
+    }
+    (plan, layers)
+}
+
 /// A plan seen as expressions over the first node that is no projection, filter or alias.
 pub(crate) struct Peeled {
     pub core: Plan,
@@ -65,12 +74,9 @@ impl Peeled {
         let is_fixed = |e: &Expr| {
             e.is_volatile_node() || subquery(e).is_some_and(|s| !s.outer_ref_columns.is_empty())
         };
-        while matches!(
-            *core,
-            LogicalPlan::Projection(_) | LogicalPlan::Filter(_) | LogicalPlan::SubqueryAlias(_)
-        ) && !any_expr(&core, is_fixed)
+        while let Some(input) = under_layer(&core).cloned()
+            && !any_expr(&core, is_fixed)
             && !Label::Partial.is_on(&core)
-            && let Some(input) = inputs(&core).pop()
         {
             layers.push(std::mem::replace(&mut core, input));
         }
@@ -78,13 +84,7 @@ impl Peeled {
         for layer in layers.iter().rev() {
             match layer.as_ref() {
                 LogicalPlan::Projection(projection) => {
-                    let inline = |e: &Expr| {
-                        substitute(
-                            &e.clone().unalias_nested().data,
-                            projection.input.schema(),
-                            &outputs,
-                        )
-                    };
+                    let inline = |e: &Expr| expr::inline(e, projection.input.schema(), &outputs);
                     outputs = projection.expr.iter().map(inline).collect::<Result<_>>()?;
                     let grew = |(new, old): (&Expr, &Expr)| {
                         expr::is_large(new) && expr::size(new) > 2 * expr::size(old)

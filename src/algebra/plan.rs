@@ -95,6 +95,16 @@ pub(crate) fn inputs(plan: &LogicalPlan) -> Vec<Plan> {
     }
 }
 
+/// The input of the node `plan`, if that is a projection, a filter or an alias.
+pub(crate) fn under_layer(plan: &LogicalPlan) -> Option<&Plan> {
+    match plan {
+        LogicalPlan::Projection(Projection { input, .. })
+        | LogicalPlan::Filter(Filter { input, .. })
+        | LogicalPlan::SubqueryAlias(SubqueryAlias { input, .. }) => Some(input),
+        _ => None,
+    }
+}
+
 /// The subqueries in the expressions of the node `plan`.
 pub(crate) fn own_subqueries(plan: &LogicalPlan) -> Vec<Plan> {
     let mut found = vec![];
@@ -218,11 +228,9 @@ fn is_exact(call: &Expr, schema: &DFSchema) -> bool {
 /// Whether the rows of `plan` come in an order that a join on top would lose.
 pub(crate) fn is_sorted(mut plan: &LogicalPlan) -> bool {
     loop {
-        plan = match plan {
-            LogicalPlan::Projection(Projection { input, .. })
-            | LogicalPlan::Filter(Filter { input, .. })
-            | LogicalPlan::SubqueryAlias(SubqueryAlias { input, .. }) => input,
-            LogicalPlan::Limit(limit) => &limit.input,
+        plan = match (plan, under_layer(plan)) {
+            (_, Some(input)) => input,
+            (LogicalPlan::Limit(limit), _) => &limit.input,
             _ => return matches!(plan, LogicalPlan::Sort(_)),
         }
     }

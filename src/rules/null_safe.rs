@@ -4,12 +4,12 @@ use std::sync::Arc;
 
 use datafusion::common::tree_node::Transformed;
 use datafusion::common::{NullEquality, Result};
-use datafusion::logical_expr::{Join, JoinType, LogicalPlan, Operator, Projection};
+use datafusion::logical_expr::{Join, LogicalPlan, Operator, Projection};
 use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 
 use crate::EagerOptions;
 use crate::algebra::expr::conjuncts;
-use crate::algebra::joins::{self, condition, key_pair};
+use crate::algebra::joins::{self, condition, is_inner, key_pair};
 use crate::algebra::plan::{Plan, inputs, with_inputs};
 use crate::explain::journal;
 
@@ -77,10 +77,6 @@ impl OptimizerRule for NullSafeJoins {
 
 fn is_null_safe(plan: &LogicalPlan) -> bool {
     matches!(plan, LogicalPlan::Join(join) if join.null_equality == NullEquality::NullEqualsNull)
-}
-
-fn is_inner(plan: &LogicalPlan) -> bool {
-    matches!(plan, LogicalPlan::Join(join) if join.join_type == JoinType::Inner)
 }
 
 fn has_plain_key(join: &Join) -> bool {

@@ -4,7 +4,6 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use datafusion::catalog::TableProvider;
-use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::common::{DFSchema, TableReference};
 use datafusion::datasource::listing::ListingTable;
 use datafusion::datasource::source_as_provider;
@@ -12,6 +11,7 @@ use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{Expr, LogicalPlan, TableScan, expr_rewriter::unnormalize_col};
 
 use crate::algebra::expr::{self, position};
+use crate::algebra::plan::own_subqueries;
 
 /// What a plan needs to know about one table.
 pub(super) struct Demand {
@@ -44,10 +44,9 @@ impl Demand {
 /// Follows the `wanted` output columns of `plan` down to the scans.
 #[recursive::recursive]
 fn visit(plan: &LogicalPlan, wanted: &BTreeSet<usize>, demands: &mut Vec<Demand>) {
-    let _ = plan.apply_subqueries(|subquery| {
-        visit(subquery, &BTreeSet::new(), demands);
-        Ok(TreeNodeRecursion::Continue)
-    });
+    for subquery in own_subqueries(plan) {
+        visit(&subquery, &BTreeSet::new(), demands);
+    }
     let exprs: Vec<Expr> = match plan {
         LogicalPlan::TableScan(scan) => return add(scan, wanted, demands),
         LogicalPlan::SubqueryAlias(_) | LogicalPlan::Union(_) => {

@@ -10,7 +10,7 @@ use datafusion::arrow::compute::{SortOptions, cast, sum};
 use datafusion::arrow::datatypes::{DataType, Float64Type};
 use datafusion::arrow::record_batch::RecordBatch;
 use datafusion::common::hash_utils::{RandomState, create_hashes};
-use datafusion::common::{DFSchema, HashMap, Result};
+use datafusion::common::{DFSchema, HashMap, HashSet, Result};
 use datafusion::logical_expr::execution_props::ExecutionProps;
 use datafusion::logical_expr::physical_planning_context::PhysicalPlanningContext;
 use datafusion::logical_expr::utils::split_binary;
@@ -287,6 +287,11 @@ impl Selection {
                 .filter(|_| self.is_telling())?;
             let mut hashes = vec![0; self.mask.len()];
             create_hashes(&arrays, &RandomState::default(), &mut hashes).ok()?;
+            if self.rows.is_whole() {
+                let mut seen = HashSet::with_capacity(self.mask.count_set_bits());
+                seen.extend(self.mask.set_indices().map(|row| hashes[row]));
+                return Some(seen.len() as f64);
+            }
             // Combinations with a NULL repeat far more than the others, so they are counted apart.
             let nulls = arrays.iter().map(|array| array.logical_nulls());
             let nulls = nulls
@@ -346,8 +351,8 @@ fn estimate_distinct(values: impl Iterator<Item = (usize, u64)>, share: f64) -> 
         previous = Some((run, hash));
     }
     let distinct = seen.len() as f64;
-    if share >= 1.0 || seen.is_empty() {
-        return distinct;
+    if seen.is_empty() {
+        return 0.0;
     }
     let [once, twice] = [1, 2].map(|runs| seen.values().filter(|(_, n)| *n == runs).count() as f64);
     let unseen = once * once / (2.0 * twice + once * share / (1.0 - share)).max(f64::MIN_POSITIVE);

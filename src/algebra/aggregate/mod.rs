@@ -9,6 +9,7 @@
 //! to move its share of the work into a [`Partial`], and what is then left to do. What
 //! is left is again a measure, so the step can be repeated on other inputs.
 
+mod accumulators;
 mod classify;
 pub(crate) mod decimal;
 mod partial;

@@ -10,7 +10,7 @@ use super::placement::group_by;
 use super::site::Site;
 use crate::EagerOptions;
 use crate::algebra::aggregate::{Classifier, Measure, Partial, placeholder};
-use crate::algebra::expr::{self, columns, intern, named, substitute, without_repeated_sorts};
+use crate::algebra::expr::{self, columns, intern, named, without_repeated_sorts};
 use crate::algebra::fallible::is_fragile;
 use crate::algebra::join_tree::{self, JoinTree};
 use crate::algebra::joins;
@@ -90,13 +90,7 @@ impl Query {
             return Err(Reason::ArgumentMayFail(call.to_string()));
         }
         let JoinTree { root, outputs } = JoinTree::new(&aggregate.input, &context.names)?;
-        let inline = |expr: &Expr| {
-            substitute(
-                &expr.clone().unalias().unalias_nested().data,
-                aggregate.input.schema(),
-                &outputs,
-            )
-        };
+        let inline = |expr: &Expr| expr::inline(expr, aggregate.input.schema(), &outputs);
         let written = grouping_set_to_exprlist(&aggregate.group_expr)?;
         let keys = written.iter().copied().map(inline).collect::<Result<_>>()?;
 

@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use datafusion::logical_expr::{Join, JoinType, LogicalPlan};
+use datafusion::logical_expr::{Join, LogicalPlan};
 
 use crate::algebra::aggregate::Position;
 use crate::algebra::join_tree::is_leaf;
-use crate::algebra::joins::Role;
+use crate::algebra::joins::{Role, is_mark};
 use crate::algebra::plan::{Plan, inputs};
 
 /// A node of a join tree, and the way to it.
@@ -54,16 +54,13 @@ impl Site {
             preserved: false,
             padded: false,
         };
-        let (roles, is_mark) = match self.node.as_ref() {
-            LogicalPlan::Join(join) => (
-                Role::of(join.join_type),
-                matches!(join.join_type, JoinType::LeftMark | JoinType::RightMark),
-            ),
-            _ => ([filtered; 2], false),
+        let roles = match self.node.as_ref() {
+            LogicalPlan::Join(join) => Role::of(join.join_type),
+            _ => [filtered; 2],
         };
         let children = inputs(&self.node).into_iter().zip(roles).enumerate();
         // A mark column is named after the side that filters, which must keep its name.
-        let children = children.filter(|(_, (_, role))| role.returned || !is_mark);
+        let children = children.filter(|(_, (_, role))| role.returned || !is_mark(&self.node));
         let child = |(index, (node, role)): (usize, (Plan, Role))| Self {
             node,
             path: [self.path.as_slice(), &[(Arc::clone(&self.node), index)]].concat(),

@@ -404,19 +404,8 @@ impl Ordered {
         } = Peeled::new(plan)?;
         match core.as_ref() {
             LogicalPlan::Sort(sort) if sort.fetch.is_none() => {
-                // A repeated key decides nothing, and `first_value` cannot take one.
-                let is_first = |(index, key): &(usize, &Sort)| {
-                    sort.expr[..*index]
-                        .iter()
-                        .all(|earlier| earlier.expr != key.expr)
-                };
-                let order = sort
-                    .expr
-                    .iter()
-                    .enumerate()
-                    .filter(is_first)
-                    .map(|(_, key)| key.clone())
-                    .collect();
+                let mut order = sort.expr.clone();
+                expr::drop_repeats(&mut order);
                 Ok(Self {
                     input: plan::filter(Arc::clone(&sort.input), conditions)?,
                     outputs,

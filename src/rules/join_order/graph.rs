@@ -11,7 +11,7 @@ use super::set::Set;
 use crate::algebra::expr::{conjuncts, operands};
 use crate::algebra::fallible::may_fail;
 use crate::algebra::join_tree::is_leaf;
-use crate::algebra::joins::{Role, both_sides, condition, key_pair};
+use crate::algebra::joins::{Role, both_sides, condition, is_mark, key_pair};
 use crate::algebra::plan::{self, Plan, inputs, with_inputs};
 use crate::explain::Reason;
 
@@ -228,8 +228,7 @@ impl Graph {
     ) -> Result<(Set, Plan)> {
         let index = self.leaves.len();
         let (set, plan) = self.add_leaf(&inputs(join)[side], refine)?;
-        if matches!(join.as_ref(), LogicalPlan::Join(j) if matches!(j.join_type, JoinType::LeftMark | JoinType::RightMark))
-        {
+        if is_mark(join) {
             self.owners
                 .extend(join.schema().columns().pop().map(|mark| (mark, index)));
         }

@@ -6,7 +6,7 @@ use datafusion::common::{DFSchema, DFSchemaRef, NullEquality, Result};
 use datafusion::logical_expr::{Expr, ExprSchemable, Join, JoinType, LogicalPlan, lit};
 
 use super::source::Source;
-use crate::algebra::expr::{columns, position, substitute, without_repeated_sorts};
+use crate::algebra::expr::{self, columns, position, substitute, without_repeated_sorts};
 use crate::algebra::fallible::is_lossless;
 use crate::algebra::joins::{self, condition, key_pair};
 use crate::algebra::lineage::{Peeled, has_grouping_sets};
@@ -39,8 +39,7 @@ impl Block {
         let values = source.add(&aggregate.input)?;
         let inline = |exprs: &[Expr]| {
             let inline = |e: &Expr| {
-                let bare = e.clone().unalias().unalias_nested().data;
-                let inlined = substitute(&bare, aggregate.input.schema(), &values)?;
+                let inlined = expr::inline(e, aggregate.input.schema(), &values)?;
                 Ok(without_repeated_sorts(inlined)?.data)
             };
             exprs.iter().map(inline).collect::<Result<Vec<_>>>()

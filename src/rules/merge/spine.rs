@@ -27,10 +27,7 @@ pub(super) fn continues(node: &LogicalPlan) -> bool {
                 ..
             }
         ),
-        _ => matches!(
-            node,
-            LogicalPlan::Filter(_) | LogicalPlan::Projection(_) | LogicalPlan::SubqueryAlias(_)
-        ),
+        _ => plan::under_layer(node).is_some(),
     }
 }
 

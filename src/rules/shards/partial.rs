@@ -12,7 +12,7 @@ use super::calls::RemoteCall;
 use super::remote::Remote;
 use crate::algebra::aggregate::is_idempotent;
 use crate::algebra::expr::{
-    case, cast_to, children, columns, intern, is_comparison, named, substitute, with_operands,
+    case, cast_to, children, columns, inline, intern, is_comparison, named, with_operands,
 };
 use crate::algebra::fallible::may_fail;
 use crate::algebra::lineage::Peeled;
@@ -36,10 +36,7 @@ pub(super) fn send(partial: &Plan, names: &Names) -> Result<Option<Plan>, Reason
         return Ok(None);
     }
     let remote = remote.filtered(&scan.filters)?;
-    let over_scan = |expr: &Expr| {
-        let expr = expr.clone().unalias_nested().data;
-        substitute(&expr, aggregate.input.schema(), &input.outputs)
-    };
+    let over_scan = |expr: &Expr| inline(expr, aggregate.input.schema(), &input.outputs);
 
     let mut request = Request {
         remote: &remote,

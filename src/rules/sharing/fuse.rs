@@ -7,14 +7,14 @@ use datafusion::common::DFSchema;
 use datafusion::functions_aggregate::average::Avg;
 use datafusion::logical_expr::utils::{conjunction, disjunction};
 use datafusion::logical_expr::{
-    Aggregate, Expr, ExprSchemable, Join, LogicalPlan, Projection, SubqueryAlias, TableScan, Window,
+    Aggregate, Expr, ExprSchemable, Join, LogicalPlan, TableScan, Window,
 };
 
 use crate::algebra::aggregate::{ignores_nulls, is};
 use crate::algebra::expr::{self, columns, conjuncts, intern, position, subquery, substitute};
 use crate::algebra::fallible::may_fail;
 use crate::algebra::joins::{Role, both_sides, condition, rejoin};
-use crate::algebra::lineage::has_grouping_sets;
+use crate::algebra::lineage::{has_grouping_sets, peel};
 use crate::algebra::names::{Label, Names};
 use crate::algebra::plan::{self, Plan, exact_filters, numbered, whole_table};
 use crate::rules::aggregation::placement::group_by;
@@ -41,10 +41,9 @@ impl View {
     fn restate(&self, exprs: &[Expr], original: &DFSchema) -> Option<Vec<Expr>> {
         let restate = |expr: &Expr| {
             let is_fixed = |node: &Expr| node.is_volatile_node() || subquery(node).is_some();
-            let bare = expr.clone().unalias().unalias_nested().data;
-            let restated = substitute(&bare, original, &self.outputs).ok()?;
+            let restated = expr::inline(expr, original, &self.outputs).ok()?;
             let grew = expr::is_large(&restated) && expr::size(&restated) > 2 * expr::size(expr);
-            (!grew && !expr::any(expr, is_fixed) && !expr::has_zoned_constant(&bare))
+            (!grew && !expr::any(expr, is_fixed) && !expr::has_zoned_constant(&restated))
                 .then_some(restated)
         };
         exprs.iter().map(restate).collect()
@@ -104,20 +103,6 @@ fn both<T>([a, b]: [Option<T>; 2]) -> Option<[T; 2]> {
 
 fn same_items(a: &[Expr], b: &[Expr]) -> bool {
     a.iter().all(|item| b.contains(item)) && b.iter().all(|item| a.contains(item))
-}
-
-/// The first node of `plan` that is no projection, filter or alias, and those above it.
-pub(super) fn peel(mut plan: &Plan) -> (&Plan, Vec<&Plan>) {
-    let mut layers = vec![];
-    loop {
-        let input = match plan.as_ref() {
-            LogicalPlan::Projection(Projection { input, .. })
-            | LogicalPlan::SubqueryAlias(SubqueryAlias { input, .. }) => input,
-            LogicalPlan::Filter(filter) => &filter.input,
-            _ => return (plan, layers),
-        };
-        layers.push(std::mem::replace(&mut plan, input));
-    }
 }
 
 /// Fuses two plans that differ at most in their columns, filters and aggregate calls.

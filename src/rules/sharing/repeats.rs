@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use datafusion::logical_expr::LogicalPlan;
 
-use super::fuse::peel;
+use crate::algebra::lineage::peel;
 use crate::algebra::plan::{Plan, inputs, own_subqueries};
 use crate::statistics::identity;
 
