@@ -2,18 +2,20 @@
 //!
 //! It finds a column in a child by its bare name. Where two tables of a join both have an
 //! `id`, a filter can land on the wrong one, depending on the order and sides of the joins.
-//! And the filter that an ungrouped aggregate makes of its MINs and MAXes is wrong for some
-//! lists of them. So a query that is right as written could go wrong once it is rewritten.
+//! Some of the filters that joins and aggregates make as they run are wrong too. So a query
+//! that is right as written could go wrong once it is rewritten.
 
 use std::any::Any;
 use std::borrow::Cow;
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use datafusion::common::Result;
 use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::types::NativeType;
+use datafusion::common::{JoinType, Result};
 use datafusion::config::ConfigOptions;
 use datafusion::physical_expr::PhysicalExpr;
+use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_expr::utils::collect_columns;
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::ExecutionPlan;
@@ -49,8 +51,11 @@ impl SafePushdown {
         }
     }
 
-    /// Whether the filter that `node` pushes down could meet two columns of one name.
+    /// Whether the filter that `node` pushes down could drop the wrong rows.
     fn could_stray(&self, node: &dyn ExecutionPlan) -> bool {
+        if self.is_dynamic && has_float_key(node) {
+            return true;
+        }
         let tested = if !self.is_dynamic {
             node.downcast_ref::<FilterExec>()
                 .map(|filter| vec![Arc::clone(filter.predicate())])
@@ -110,22 +115,52 @@ impl SafePushdown {
     }
 }
 
-/// Whether `node` is an ungrouped aggregate of MINs and MAXes that differ in their input.
-/// It would have the scan skip the rows that cannot improve some of them, which others need.
+/// The bounds in a Parquet footer leave out NaN, which a join matches like any other key.
+fn has_float_key(node: &dyn ExecutionPlan) -> bool {
+    node.downcast_ref::<HashJoinExec>().is_some_and(|join| {
+        let schema = join.right().schema();
+        let mut types = join.on().iter().map(|(_, probe)| probe.data_type(&schema));
+        types.any(|key| key.is_ok_and(|key| NativeType::from(&key).is_float()))
+    })
+}
+
+/// Whether `node` is an ungrouped aggregate of several MINs and MAXes, which has its scan skip
+/// the rows that improve none. It forgets a call that has another input or has met only NULLs.
 fn has_unsound_bounds(node: &dyn ExecutionPlan) -> bool {
     let Some(aggregate) = node.downcast_ref::<AggregateExec>() else {
         return false;
     };
-    let calls = aggregate.aggr_expr();
-    let is_bound =
-        |name: &str| name.eq_ignore_ascii_case("min") || name.eq_ignore_ascii_case("max");
-    let differ = calls
-        .windows(2)
-        .any(|pair| pair[0].expressions() != pair[1].expressions())
-        || calls.len() > 1 && aggregate.filter_expr().iter().any(Option::is_some);
+    let (calls, schema) = (aggregate.aggr_expr(), aggregate.input_schema());
+    let is_bound = |name: &str| {
+        ["min", "max"]
+            .iter()
+            .any(|bound| name.eq_ignore_ascii_case(bound))
+    };
+    let mut arguments = calls.iter().flat_map(|call| call.expressions());
     aggregate.group_expr().is_empty()
+        && calls.len() > 1
         && calls.iter().all(|call| is_bound(call.fun().name()))
-        && differ
+        && (calls
+            .windows(2)
+            .any(|pair| pair[0].expressions() != pair[1].expressions())
+            || aggregate.filter_expr().iter().any(Option::is_some)
+            || arguments.any(|argument| argument.nullable(&schema).unwrap_or(true)))
+}
+
+/// A semi join also hands a filter on its key to its other input, to the column of that name.
+fn has_namesake(node: &dyn ExecutionPlan, name: &str) -> bool {
+    let Some(join) = node.downcast_ref::<HashJoinExec>() else {
+        return false;
+    };
+    let is_it = |key: &Arc<dyn PhysicalExpr>| {
+        key.downcast_ref::<Column>()
+            .is_some_and(|key| key.name() == name)
+    };
+    let is_in = |input: &Arc<dyn ExecutionPlan>| input.schema().column_with_name(name).is_some();
+    matches!(join.join_type(), JoinType::LeftSemi | JoinType::RightSemi)
+        && join.children().into_iter().all(is_in)
+        && join.on().iter().any(|(l, r)| is_it(l) || is_it(r))
+        && !join.on().iter().any(|(l, r)| is_it(l) && is_it(r))
 }
 
 fn names<'a>(exprs: impl IntoIterator<Item = &'a Arc<dyn PhysicalExpr>>) -> HashSet<String> {
@@ -144,7 +179,10 @@ fn is_ambiguous(plan: &dyn ExecutionPlan, mut tested: HashSet<String>) -> bool {
             .filter(|field| field.name() == name)
             .count()
     };
-    if tested.iter().any(|name| count(name) > 1) {
+    if tested
+        .iter()
+        .any(|name| count(name) > 1 || has_namesake(plan, name))
+    {
         return true;
     }
     tested.retain(|name| count(name) == 1);

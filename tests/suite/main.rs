@@ -6,6 +6,7 @@ mod limits;
 mod options;
 mod plans;
 mod property;
+mod pruning;
 mod sharing;
 mod slt;
 mod splits;

@@ -144,12 +144,3 @@ async fn a_subquery_that_footers_answer_is_not_merged_into_a_scan() -> Result<()
     assert!(matches!(reason, Some(Reason::NotCheaper(_))), "{reason:?}");
     Ok(())
 }
-
-#[tokio::test]
-async fn a_merged_minimum_does_not_skip_the_files_of_a_maximum() -> Result<()> {
-    let ctx = session(Mode::Default).await?;
-    let sql = "SELECT (SELECT min(day) FROM facts WHERE amount % 7 > 0), \
-               (SELECT max(amount + 1) FROM facts WHERE amount % 7 > 0)";
-    assert_eq!(refusal(&ctx, "eager_subquery_merging", sql).await?, None);
-    Ok(())
-}

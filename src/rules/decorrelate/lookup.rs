@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::{Result, ScalarValue};
+use datafusion::config::ConfigOptions;
 use datafusion::functions_aggregate::expr_fn::{bool_or, count, first_value};
 use datafusion::logical_expr::expr_rewriter::strip_outer_reference;
 use datafusion::logical_expr::utils::conjunction;
@@ -46,8 +47,13 @@ impl<'a> Lookups<'a> {
     }
 
     /// What to use in place of `expr`, which holds `subquery`, or `None` to leave it to DataFusion.
-    pub fn value(&mut self, expr: &Expr, subquery: &Subquery) -> Result<Option<Expr>, Reason> {
-        let plan = &subquery.subquery;
+    pub fn value(
+        &mut self,
+        expr: &Expr,
+        subquery: &Subquery,
+        config: &ConfigOptions,
+    ) -> Result<Option<Expr>, Reason> {
+        let plan = &outer::retyped(&subquery.subquery, self.outer.schema(), config)?;
         let is_aggregate = |node: &LogicalPlan| matches!(node, LogicalPlan::Aggregate(_));
         let is_limit = |node: &LogicalPlan| matches!(node, LogicalPlan::Limit(_));
         let aggregates = above_correlation(plan, &is_aggregate) || single_row(plan)?.is_some();

@@ -79,7 +79,7 @@ impl AnalyzerRule for Decorrelation {
         let rewritten = plan.clone().transform_up_with_subqueries(|node| {
             // A subquery's value may be NULL although its schema said otherwise.
             let node = if is_changed { refresh(node)? } else { node };
-            let Some(new) = decorrelate(&node, &names)? else {
+            let Some(new) = decorrelate(&node, &names, config)? else {
                 return Ok(Transformed::new_transformed(node, is_changed));
             };
             is_changed = true;
@@ -102,7 +102,7 @@ fn has_correlated_subquery(node: &LogicalPlan) -> bool {
 }
 
 /// Joins the input of `node` to its subqueries, and uses their columns in their place.
-fn decorrelate(node: &LogicalPlan, names: &Names) -> Result<Option<Plan>> {
+fn decorrelate(node: &LogicalPlan, names: &Names, config: &ConfigOptions) -> Result<Option<Plan>> {
     let input = match node {
         _ if !has_correlated_subquery(node) => return Ok(None),
         LogicalPlan::Aggregate(aggregate)
@@ -125,7 +125,7 @@ fn decorrelate(node: &LogicalPlan, names: &Names) -> Result<Option<Plan>> {
             let Some(found) = subquery(&expr).filter(|s| !s.outer_ref_columns.is_empty()) else {
                 return Ok(Transformed::no(expr));
             };
-            let value = lookups.value(&expr, found);
+            let value = lookups.value(&expr, found, config);
             if !matches!(value, Ok(None)) {
                 let subject = || {
                     format!(

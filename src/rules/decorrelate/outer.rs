@@ -3,12 +3,16 @@
 use std::sync::Arc;
 
 use datafusion::catalog::streaming::StreamingTable;
+use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{Column, DFSchema, Result};
+use datafusion::config::ConfigOptions;
 use datafusion::datasource::cte_worktable::CteWorkTable;
 use datafusion::datasource::source_as_provider;
 use datafusion::datasource::stream::StreamTable;
 use datafusion::logical_expr::utils::{conjunction, disjunction, split_binary, split_conjunction};
 use datafusion::logical_expr::{Distinct, Expr, JoinType, LogicalPlan, Operator};
+use datafusion::optimizer::AnalyzerRule;
+use datafusion::optimizer::analyzer::type_coercion::TypeCoercion;
 
 use crate::algebra::expr::{self, columns, conjuncts, intern, operands, subquery};
 use crate::algebra::fallible::may_fail;
@@ -64,6 +68,43 @@ pub(super) fn references(plan: &LogicalPlan, outer: &DFSchema) -> Result<Vec<Col
             "an aggregate of outer columns alone, or a reference two levels out",
         )),
         false => Ok(found),
+    }
+}
+
+/// `plan` with the types that its outer columns have in `outer`. Type coercion may have
+/// widened a column of a union after the subquery was planned, and leaves the reference as it was.
+pub(super) fn retyped(
+    plan: &Plan,
+    outer: &DFSchema,
+    config: &ConfigOptions,
+) -> Result<Plan, Reason> {
+    let corrected = |expr: &Expr| {
+        let Expr::OuterReferenceColumn(old, column) = expr else {
+            return None;
+        };
+        let (_, new) = outer.qualified_field_from_column(column).ok()?;
+        (new.data_type() != old.data_type())
+            .then(|| Expr::OuterReferenceColumn(Arc::clone(new), column.clone()))
+    };
+    if !any_node(plan, |node| {
+        any_expr(node, |expr| corrected(expr).is_some())
+    }) {
+        return Ok(Arc::clone(plan));
+    }
+    let replaced = LogicalPlan::clone(plan).transform_up(|node| {
+        node.map_expressions(|expr| {
+            expr::replace(&expr, |node| Ok(corrected(node))).map(Transformed::yes)
+        })
+    })?;
+    let coerced = TypeCoercion::new().analyze(replaced.data, config)?;
+    match coerced
+        .schema()
+        .logically_equivalent_names_and_types(plan.schema())
+    {
+        true => Ok(Arc::new(coerced)),
+        false => Err(Reason::Unsupported(
+            "a result whose type follows a widened outer column",
+        )),
     }
 }
 
