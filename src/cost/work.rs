@@ -115,11 +115,15 @@ pub(crate) fn builds_on_right(left: Input, right: Input) -> bool {
     size(right) < size(left)
 }
 
-/// Whether one core building a table for all `partitions` beats shuffling both inputs.
-pub(crate) fn shares_build(build: Input, probe: Input, partitions: usize) -> bool {
-    let shuffle = |input: Input| input.rows * (4.0 + input.width);
-    let idle = partitions.saturating_sub(1) as f64 * build.rows * (10.0 + build.width);
-    build.rows < 10_000.0 || idle < shuffle(build) + shuffle(probe)
+/// Whether one core building a table for all `partitions` beats shuffling the inputs that
+/// are `unshuffled` so far. A build of a million rows takes five times as long for each.
+pub(crate) fn shares_build(build: Input, unshuffled: &[Input], partitions: usize) -> bool {
+    let shuffle: f64 = unshuffled
+        .iter()
+        .map(|input| input.rows * (4.0 + input.width))
+        .sum();
+    let row = (10.0 + build.width) * (build.rows / 200_000.0).clamp(1.0, 5.0);
+    build.rows < 10_000.0 || partitions.saturating_sub(1) as f64 * build.rows * row < shuffle
 }
 
 /// A join that builds on its smaller input, tests a residual filter on `checked`

@@ -20,6 +20,8 @@ use datafusion::physical_plan::joins::{
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 
 use crate::EagerOptions;
+use crate::algebra::keys::is_unique;
+use crate::algebra::lineage::peel;
 use crate::algebra::plan::{Plan, inputs, own_subqueries};
 use crate::cost::{Estimator, work};
 use crate::options::runs_on_cluster;
@@ -88,10 +90,12 @@ impl Choices {
             width: input.width(),
         });
         let swap = work::builds_on_right(sizes[0], sizes[1]);
-        let (build, probe) = (sizes[usize::from(swap)], sizes[usize::from(!swap)]);
+        let unshuffled = (0..2).filter(|side| !is_partitioned(join, *side));
+        let unshuffled: Vec<_> = unshuffled.map(|side| sizes[side]).collect();
+        let partitions = config.execution.target_partitions;
         let shared = config.optimizer.hash_join_single_partition_threshold > 0
             && config.optimizer.hash_join_single_partition_threshold_rows > 0
-            && work::shares_build(build, probe, config.execution.target_partitions);
+            && work::shares_build(sizes[usize::from(swap)], &unshuffled, partitions);
         self.0
             .entry(signature(join))
             .or_default()
@@ -142,6 +146,14 @@ impl Choices {
                 .pop_front()
         })
     }
+}
+
+/// Whether input `side` comes from an aggregate by the join's keys, which has shuffled it already.
+fn is_partitioned(join: &Join, side: usize) -> bool {
+    let input = [&join.left, &join.right][side];
+    let keys: Vec<_> = join.on.iter().map(|(l, r)| [l, r][side].clone()).collect();
+    matches!(peel(input).0.as_ref(), LogicalPlan::Aggregate(aggregate) if aggregate.group_expr.len() == keys.len())
+        && is_unique(input, &keys)
 }
 
 fn signature(join: &Join) -> Signature {
