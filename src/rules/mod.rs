@@ -3,6 +3,9 @@
 //! [`install`](crate::install) adds them all in the right places. A rule made with
 //! `new` has the statistics that need no I/O: those of memory tables and of
 //! providers. One made `from` an [`Eager`](crate::Eager) shares that one's statistics.
+//!
+//! Subplan sharing, the choice of build sides and the guards on physical filters need
+//! more than an optimizer, and come only with `install` or [`Eager::apply`](crate::Eager::apply).
 
 mod aggregation;
 mod case_guards;

@@ -150,3 +150,28 @@ async fn a_query_that_fits_a_memory_limit_on_stock_fits_with_the_rules() -> Resu
     }
     Ok(())
 }
+
+#[tokio::test]
+async fn sharing_stops_at_its_budget_and_says_so() -> Result<()> {
+    let branch = |n| format!("SELECT shop, sum(amount) FROM sales WHERE shop = {n} GROUP BY shop");
+    let sql = repeat(60, " UNION ALL ", branch);
+    let [stock, ours] = [Mode::Stock.session().await?, Mode::Forced.session().await?];
+    for ctx in [&stock, &ours] {
+        ctx.register_batch("sales", shops::sales(200, 60))?;
+    }
+    assert_same(
+        &Answer::of(&stock, &sql).await?,
+        &Answer::of(&ours, &sql).await?,
+    );
+    let explanation = explain(&ours, &sql).await?;
+    assert_eq!(
+        explanation.plan().to_string().matches("Shared:").count(),
+        48
+    );
+    assert!(
+        explanation
+            .to_string()
+            .contains("over budget: more than 48 repeated parts")
+    );
+    Ok(())
+}

@@ -25,9 +25,10 @@ use fuse::{View, fuse};
 
 const NAME: &str = "eager_subplan_sharing";
 
-/// The most groups of repeats that are costed for one query, and the most uses in each.
-const MAX_GROUPS: usize = 24;
-const MAX_USES: usize = 16;
+/// The most parts that are fused for one query, and for one run. Every use is planned with
+/// the filters of all, so planning time grows with the square of the second.
+const MAX_PARTS: usize = 48;
+const MAX_USES: usize = 8;
 /// A part must take this many nanoseconds to repay the planning of its sharing.
 const WORTH_PLANNING: f64 = 5e6;
 /// The bytes that the kept rows may add to what the query needed anyway.
@@ -73,7 +74,7 @@ impl OptimizerRule for SubplanSharing<'_> {
             return Ok(Transformed::no(plan));
         }
         Ok(Context::run(NAME, self.0, config, plan, |context, plan| {
-            let mut budget = MAX_GROUPS;
+            let mut budget = MAX_PARTS;
             Ok(share_all(context, plan, &mut budget)?.map(Arc::unwrap_or_clone))
         }))
     }
@@ -93,8 +94,8 @@ fn share_all(context: &Context, plan: &Plan, budget: &mut usize) -> Result<Optio
             alike.retain(is_worthwhile);
         }
         while alike.len() > 1 {
-            let Some(left) = budget.checked_sub(1) else {
-                let reason = Reason::OverBudget("more than 24 repeated parts");
+            let Some(left) = budget.checked_sub(alike.len().min(MAX_USES)) else {
+                let reason = Reason::OverBudget("more than 48 repeated parts");
                 journal::note(NAME, || "the remaining repeats".into(), Some(reason));
                 return Ok(current);
             };
