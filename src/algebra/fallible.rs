@@ -6,7 +6,7 @@ use datafusion::arrow::datatypes::{DECIMAL128_MAX_PRECISION, DataType, TimeUnit}
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{DFSchema, Result, ScalarValue};
 use datafusion::logical_expr::expr::ScalarFunction;
-use datafusion::logical_expr::{BinaryExpr, Case, Expr, ExprSchemable, Operator, binary_expr, lit};
+use datafusion::logical_expr::{BinaryExpr, Cast, Expr, ExprSchemable, Operator, binary_expr, lit};
 
 use super::expr::{any, case, children, is_builtin, is_comparison, operands};
 
@@ -17,6 +17,9 @@ pub(crate) fn may_fail(expr: &Expr, schema: &DFSchema) -> bool {
 }
 
 /// Builds CASEs that evaluate a value only where a condition holds.
+///
+/// DataFusion simplifies a boolean `CASE WHEN …` to AND and OR, which evaluate both sides. So
+/// a boolean that may fail gets `CASE true WHEN …`, which it leaves alone.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Guard {
     is_pinned: bool,
@@ -32,27 +35,45 @@ impl Guard {
     }
 
     pub fn case(self, condition: Expr, then: Expr, otherwise: Option<Expr>) -> Expr {
-        match case(condition, then, otherwise) {
-            Expr::Case(case) if self.is_pinned => pinned(case),
-            case => case,
+        let mut guarded = case(condition, then, otherwise);
+        if let Expr::Case(case) = &mut guarded {
+            case.expr = self.is_pinned.then(|| Box::new(lit(true)));
         }
+        guarded
     }
 }
 
-/// `CASE WHEN …` as `CASE true WHEN …`. DataFusion simplifies the first form, if it is
-/// boolean, to AND and OR, which evaluate both sides. It leaves the second alone.
-pub(crate) fn pinned(case: Case) -> Expr {
-    Expr::Case(Case {
-        expr: Some(Box::new(lit(true))),
-        ..case
-    })
+/// The divisor of `expr`, or what it casts, if some values of that make it fail. An operand
+/// that is a CASE is taken to have been [masked](mask).
+fn risky_operand<'a>(expr: &'a Expr, schema: &DFSchema) -> Option<&'a Expr> {
+    let operand = match expr {
+        Expr::Cast(cast) => &cast.expr,
+        _ => divisor(expr)?,
+    };
+    (!matches!(operand, Expr::Case(_)) && is_total(expr, schema) != Some(true)).then_some(operand)
 }
 
-/// Whether `expr` has a division or a cast that some values make fail.
-pub(crate) fn has_partial_operator(expr: &Expr, schema: &DFSchema) -> bool {
-    any(expr, |node| {
-        (matches!(node, Expr::Cast(_)) || divisor(node).is_some())
-            && is_total(node, schema) != Some(true)
+/// Lets `hide` replace the risky operand of each division and cast in `expr`, given the
+/// operator and that operand. It is to give a CASE that is harmless where `expr` is not needed.
+///
+/// This is far faster than a CASE around the whole, which copies the rows that it takes.
+pub(crate) fn mask(
+    expr: Expr,
+    schema: &DFSchema,
+    hide: impl Fn(&Expr, &Expr) -> Option<Expr>,
+) -> Result<Transformed<Expr>> {
+    expr.transform_up(|mut node| {
+        let hidden = risky_operand(&node, schema).and_then(|operand| hide(&node, operand));
+        match (&mut node, hidden) {
+            (
+                Expr::Cast(Cast { expr, .. }) | Expr::BinaryExpr(BinaryExpr { right: expr, .. }),
+                Some(hidden),
+            ) => {
+                **expr = hidden;
+                Ok(Transformed::yes(node))
+            }
+            _ => Ok(Transformed::no(node)),
+        }
     })
 }
 
@@ -71,7 +92,7 @@ pub(crate) fn is_fragile(expr: &Expr, schema: &DFSchema) -> bool {
     })
 }
 
-/// `expr` with a CASE around each operand that makes it [`is_fragile`].
+/// `expr` with each divisor that makes it [`is_fragile`] NULL where the guard decides alone.
 pub(crate) fn harden(expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
     expr.transform_up(|node| match node {
         Expr::BinaryExpr(BinaryExpr {
@@ -80,13 +101,12 @@ pub(crate) fn harden(expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>>
             right,
         }) if divides_by_tested(&right, &left, schema) && !left.is_volatile() => {
             let decisive = lit(op == Operator::Or);
-            let is_open = binary_expr(
-                Expr::clone(&left),
-                Operator::IsDistinctFrom,
-                decisive.clone(),
-            );
-            let guarded = Guard::new(&right, schema).case(is_open, *right, Some(decisive));
-            Ok(Transformed::yes(binary_expr(*left, op, guarded)))
+            let is_open = binary_expr(Expr::clone(&left), Operator::IsDistinctFrom, decisive);
+            let masked = mask(*right, schema, |operator, operand| {
+                is_tested_division(operator, &left, schema)
+                    .then(|| case(is_open.clone(), operand.clone(), None))
+            })?;
+            Ok(masked.update_data(|right| binary_expr(*left, op, right)))
         }
         other => Ok(Transformed::no(other)),
     })
@@ -95,18 +115,15 @@ pub(crate) fn harden(expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>>
 /// Whether `expr` has a division, outside any CASE, by a column that `guard` tests.
 #[recursive::recursive]
 fn divides_by_tested(expr: &Expr, guard: &Expr, schema: &DFSchema) -> bool {
-    match divisor(expr) {
-        _ if matches!(expr, Expr::Case(_)) => false,
-        Some(divisor)
-            if is_total(expr, schema) != Some(true)
-                && !divisor.column_refs().is_disjoint(&guard.column_refs()) =>
-        {
-            true
-        }
-        _ => children(expr)
-            .into_iter()
-            .any(|operand| divides_by_tested(operand, guard, schema)),
-    }
+    let mut operands = children(expr).into_iter();
+    !matches!(expr, Expr::Case(_))
+        && (is_tested_division(expr, guard, schema)
+            || operands.any(|operand| divides_by_tested(operand, guard, schema)))
+}
+
+fn is_tested_division(expr: &Expr, guard: &Expr, schema: &DFSchema) -> bool {
+    let divisor = divisor(expr).and_then(|_| risky_operand(expr, schema));
+    divisor.is_some_and(|divisor| !divisor.column_refs().is_disjoint(&guard.column_refs()))
 }
 
 /// Whether the top operator of `expr` is defined for all values of its operands.

@@ -1,20 +1,16 @@
 //! Protects a CASE that guards a division or a cast from DataFusion's simplifier.
 
-use std::collections::HashSet;
-
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::tree_node::{Transformed, TreeNode};
-use datafusion::common::{DFSchema, Result};
+use datafusion::common::{DFSchema, Result, ScalarValue};
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
-use datafusion::logical_expr::utils::split_conjunction;
-use datafusion::logical_expr::{
-    Case, Expr, ExprSchemable, LogicalPlan, Operator, binary_expr, lit,
-};
+use datafusion::logical_expr::{Case, Expr, ExprSchemable, LogicalPlan, lit};
 use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 
+use super::context::is_preparing;
 use crate::EagerOptions;
-use crate::algebra::expr::{any, operands, subquery};
-use crate::algebra::fallible::{has_partial_operator, may_fail, pinned};
+use crate::algebra::expr::{any, null, subquery};
+use crate::algebra::fallible::mask;
 use crate::algebra::plan::{any_expr, scope};
 use crate::explain::journal;
 
@@ -24,11 +20,11 @@ const NAME: &str = "eager_case_guards";
 ///
 /// ```text
 /// CASE WHEN b <> 0 THEN a / b > 1 ELSE true END
-///     =>    CASE true WHEN b <> 0 THEN a / b > 1 ELSE true END
+///     =>    CASE WHEN b <> 0 THEN a / (CASE WHEN b <> 0 THEN b END) > 1 ELSE true END
 /// ```
 ///
-/// `simplify_expressions` turns the first form into AND and OR, which skip an operand
-/// only for some batches. Whether the query fails then depends on the shape of its plan.
+/// `simplify_expressions` turns the outer CASE into AND and OR, which skip an operand only
+/// for some batches. Without the inner one, whether the query fails depends on its plan.
 ///
 /// Place this rule before `simplify_expressions`.
 #[derive(Debug, Default)]
@@ -58,7 +54,7 @@ impl OptimizerRule for CaseGuards {
     ) -> Result<Transformed<LogicalPlan>> {
         let is_on = || {
             let options = EagerOptions::of(&config.options());
-            options.enabled && options.case_guards
+            options.enabled && options.case_guards && !is_preparing(config)
         };
         use LogicalPlan::{Aggregate, Filter, Join, Projection};
         let can_change = matches!(plan, Aggregate(_) | Filter(_) | Join(_) | Projection(_));
@@ -68,6 +64,7 @@ impl OptimizerRule for CaseGuards {
         let Ok(schema) = scope(&plan) else {
             return Ok(Transformed::no(plan));
         };
+        let is_output = matches!(plan, Aggregate(_) | Projection(_));
         let names = NamePreserver::new(&plan);
         plan.map_expressions(|expr| {
             // A grouping set cannot take an alias.
@@ -76,68 +73,111 @@ impl OptimizerRule for CaseGuards {
             }
             let name = names.save(&expr);
             let guarded = expr.transform_up(|node| match node {
-                Expr::Case(case) if is_at_risk(&case, &schema) && !needs_simplifier(&case) => {
-                    journal::note(
-                        NAME,
-                        || "a boolean CASE that guards an operation".into(),
-                        None,
-                    );
-                    Ok(Transformed::yes(protect(case, &schema)))
+                Expr::Case(case) if will_be_taken_apart(&case, &schema) => {
+                    protect(case, &schema, is_output)
                 }
                 other => Ok(Transformed::no(other)),
             })?;
+            if guarded.transformed {
+                journal::note(
+                    NAME,
+                    || "a boolean CASE that guards an operation".into(),
+                    None,
+                );
+            }
             Ok(guarded.update_data(|expr| name.restore(expr)))
         })
     }
 }
 
-/// Whether the simplifier could take `case` apart, and something after its first test may fail.
-fn is_at_risk(case: &Case, schema: &DFSchema) -> bool {
+/// The simplifier's own test, which turns a longer CASE to AND and OR only if its results are constant.
+fn will_be_taken_apart(case: &Case, schema: &DFSchema) -> bool {
     let is_boolean = |expr: &Expr| expr.get_type(schema).is_ok_and(|t| t == DataType::Boolean);
     let arms = &case.when_then_expr;
-    let mut guarded = (arms.iter().flat_map(|(when, then)| [when, then]))
-        .skip(1)
-        .chain(&case.else_expr);
     case.expr.is_none()
         && arms.first().is_some_and(|(_, then)| is_boolean(then))
-        && guarded.any(|part| has_partial_operator(part, schema))
+        && (arms.len() < 3 || arms.iter().all(|(_, then)| then.as_literal().is_some()))
 }
 
-/// Whether `case` has a constant test to fold, or a subquery or a join key to bring out.
-fn needs_simplifier(case: &Case) -> bool {
-    let tables = |expr: &Expr| {
-        let columns = expr.column_refs().into_iter();
-        columns
-            .map(|column| column.relation.clone())
-            .collect::<HashSet<_>>()
+/// Masks each part of `case` by the tests that come before it.
+fn protect(mut case: Case, schema: &DFSchema, is_output: bool) -> Result<Transformed<Expr>> {
+    let tests: Vec<_> = case
+        .when_then_expr
+        .iter()
+        .map(|(when, _)| Expr::clone(when))
+        .collect();
+    let mut changed = false;
+    let mut guard = |part: &mut Expr, failed: usize, passed: Option<&Expr>| {
+        let reach = Reach {
+            failed: &tests[..failed],
+            passed,
+        };
+        let masked = mask(std::mem::take(part), schema, |operator, operand| {
+            let filler = reach
+                .guards(operator)
+                .then(|| filler(operator, operand, schema, is_output))??;
+            Some(reach.only(operand, filler))
+        })?;
+        (*part, changed) = (masked.data, changed || masked.transformed);
+        Result::<()>::Ok(())
     };
-    let is_key = |expr: &&Expr| {
-        let sides = operands(expr, Operator::Eq).map(|(l, r)| (tables(l), tables(r)));
-        sides.is_some_and(|(l, r)| !l.is_empty() && !r.is_empty() && l != r)
-    };
-    let arms = &case.when_then_expr;
-    let values = arms.iter().map(|(_, then)| then).chain(&case.else_expr);
-    let mut parts = arms.iter().map(|(when, _)| when).chain(values.clone());
-    arms.iter().any(|(when, _)| !when.any_column_refs())
-        || values
-            .flat_map(|value| split_conjunction(value))
-            .any(|part| is_key(&part))
-        || parts.any(|part| any(part, |node| subquery(node).is_some()))
+    for (index, (when, then)) in case.when_then_expr.iter_mut().enumerate() {
+        guard(when, index, None)?;
+        guard(then, index, tests.get(index))?;
+    }
+    if let Some(otherwise) = &mut case.else_expr {
+        guard(otherwise, tests.len(), None)?;
+    }
+    Ok(Transformed::new_transformed(Expr::Case(case), changed))
 }
 
-/// A test that the result implies is repeated outside, where it can be pushed down on its own.
-fn protect(case: Case, schema: &DFSchema) -> Expr {
-    let implied = match (case.when_then_expr.as_slice(), case.else_expr.as_deref()) {
-        ([(test, _)], Some(otherwise)) if *otherwise == lit(false) && !may_fail(test, schema) => {
-            Some(binary_expr(
-                Expr::clone(test),
-                Operator::IsNotDistinctFrom,
-                lit(true),
-            ))
+/// The rows that get to one part of a CASE.
+struct Reach<'a> {
+    failed: &'a [Expr],
+    passed: Option<&'a Expr>,
+}
+
+impl Reach<'_> {
+    /// Whether the tests can be repeated inside `operator`. Those on another table would keep
+    /// it from being pushed down or made a join key, and DataFusion would have pushed it past them.
+    fn guards(&self, operator: &Expr) -> bool {
+        let used = operator.column_refs();
+        let fits = |test: &Expr| {
+            let mut tested = test.column_refs().into_iter();
+            test.any_column_refs()
+                && tested.all(|column| used.iter().any(|own| own.relation == column.relation))
+                && !any(test, |node| {
+                    node.is_volatile_node() || subquery(node).is_some()
+                })
+        };
+        let mut tests = self.failed.iter().chain(self.passed).peekable();
+        tests.peek().is_some() && tests.all(fits)
+    }
+
+    /// `value` on these rows, and `filler` on the others.
+    fn only(&self, value: &Expr, filler: Expr) -> Expr {
+        let arm = |test: &Expr, then: &Expr| (Box::new(test.clone()), Box::new(then.clone()));
+        let mut arms: Vec<_> = self.failed.iter().map(|test| arm(test, &filler)).collect();
+        arms.extend(self.passed.map(|test| arm(test, value)));
+        let otherwise = match self.passed {
+            None => Some(value.clone()),
+            Some(_) => {
+                Some(filler).filter(|filler| !filler.as_literal().is_some_and(ScalarValue::is_null))
+            }
+        };
+        Expr::Case(Case::new(None, arms, otherwise.map(Box::new)))
+    }
+}
+
+/// A value of `operand` that `operator` does not fail on, and that makes no output column nullable.
+fn filler(operator: &Expr, operand: &Expr, schema: &DFSchema, is_output: bool) -> Option<Expr> {
+    let data_type = operand.get_type(schema).ok()?;
+    match is_output && !operand.nullable(schema).ok()? {
+        true if !data_type.is_numeric() => None,
+        true if matches!(operator, Expr::Cast(_)) => {
+            ScalarValue::new_zero(&data_type).ok().map(lit)
         }
-        _ => None,
-    };
-    implied
-        .into_iter()
-        .fold(pinned(case), |case, test| test.and(case))
+        true => ScalarValue::new_one(&data_type).ok().map(lit),
+        false => null(&data_type).ok(),
+    }
 }
