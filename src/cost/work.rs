@@ -116,13 +116,24 @@ pub(crate) fn builds_on_right(left: Input, right: Input) -> bool {
 }
 
 /// Whether one core building a table for all `partitions` beats shuffling the inputs that
-/// are `unshuffled` so far. A build of a million rows takes five times as long for each.
-pub(crate) fn shares_build(build: Input, unshuffled: &[Input], partitions: usize) -> bool {
+/// are `unshuffled` so far. A hash table of a million rows takes five times as long for each
+/// as a small one, unless its key `is_dense` and so indexes an array.
+pub(crate) fn shares_build(
+    build: Input,
+    is_dense: bool,
+    unshuffled: &[Input],
+    partitions: usize,
+) -> bool {
     let shuffle: f64 = unshuffled
         .iter()
         .map(|input| input.rows * (4.0 + input.width))
         .sum();
-    let row = (10.0 + build.width) * (build.rows / 200_000.0).clamp(1.0, 5.0);
+    let misses = if is_dense {
+        1.0
+    } else {
+        (build.rows / 200_000.0).clamp(1.0, 5.0)
+    };
+    let row = (10.0 + build.width) * misses;
     build.rows < 10_000.0 || partitions.saturating_sub(1) as f64 * build.rows * row < shuffle
 }
 

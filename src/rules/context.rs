@@ -72,15 +72,7 @@ impl<'a> Context<'a> {
         rewrite: impl FnOnce(&Self, &Plan) -> Result<Option<LogicalPlan>>,
     ) -> Transformed<LogicalPlan> {
         let options = EagerOptions::of(&config.options());
-        if is_preparing(config) || is_correlated(&plan) {
-            return Transformed::no(plan);
-        }
-        if let Some(hazard) = hazard(&plan, &config.options()) {
-            journal::note(
-                name,
-                || "the query".into(),
-                Some(Reason::Unsupported(hazard)),
-            );
+        if is_preparing(config) {
             return Transformed::no(plan);
         }
         let statistics = match LOADED.try_with(Snapshot::clone) {
@@ -92,6 +84,17 @@ impl<'a> Context<'a> {
                 (at_hand, _) => at_hand,
             },
         };
+        if is_correlated(&plan) {
+            return Transformed::no(plan);
+        }
+        if let Some(hazard) = hazard(&plan, &config.options()) {
+            journal::note(
+                name,
+                || "the query".into(),
+                Some(Reason::Unsupported(hazard)),
+            );
+            return Transformed::no(plan);
+        }
         let (estimator, names) = (Estimator::new(statistics), Names::new_to(&plan));
         let context = Self {
             eager,

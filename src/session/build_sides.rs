@@ -23,7 +23,7 @@ use crate::EagerOptions;
 use crate::algebra::keys::is_unique;
 use crate::algebra::lineage::peel;
 use crate::algebra::plan::{Plan, inputs, own_subqueries};
-use crate::cost::{Estimator, work};
+use crate::cost::{Estimate, Estimator, work};
 use crate::options::runs_on_cluster;
 use crate::rules::hazard;
 use crate::statistics::Snapshot;
@@ -92,10 +92,12 @@ impl Choices {
         let swap = work::builds_on_right(sizes[0], sizes[1]);
         let unshuffled = (0..2).filter(|side| !is_partitioned(join, *side));
         let unshuffled: Vec<_> = unshuffled.map(|side| sizes[side]).collect();
-        let partitions = config.execution.target_partitions;
+        let (side, partitions) = (usize::from(swap), config.execution.target_partitions);
+        let is_dense = density(join, side, [&left, &right][side])
+            .is_some_and(|density| density > config.execution.perfect_hash_join_min_key_density);
         let shared = config.optimizer.hash_join_single_partition_threshold > 0
             && config.optimizer.hash_join_single_partition_threshold_rows > 0
-            && work::shares_build(sizes[usize::from(swap)], &unshuffled, partitions);
+            && work::shares_build(sizes[side], is_dense, &unshuffled, partitions);
         self.0
             .entry(signature(join))
             .or_default()
@@ -146,6 +148,18 @@ impl Choices {
                 .pop_front()
         })
     }
+}
+
+/// The `rows` of input `side` for each value in the range of its key, if that is one integer.
+fn density(join: &Join, side: usize, rows: &Estimate) -> Option<f64> {
+    let [(l, r)] = join.on.as_slice() else {
+        return None;
+    };
+    let key = rows
+        .column([l, r][side], [&join.left, &join.right][side].schema())
+        .profile;
+    let (low, high) = key.range.filter(|_| key.discrete)?;
+    Some(rows.rows / (high - low + 1.0))
 }
 
 /// Whether input `side` comes from an aggregate by the join's keys, which has shuffled it already.
