@@ -13,11 +13,14 @@
 
 mod algebra;
 mod cost;
+mod declare;
 mod explain;
 mod options;
+mod physical;
 pub mod rules;
 mod session;
 mod statistics;
+mod workarounds;
 
 pub use algebra::aggregate::{AggregateSplit, Split};
 pub use algebra::normalize::normalize;

@@ -2,7 +2,7 @@
 
 use std::any::{Any, TypeId};
 use std::collections::HashSet;
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
@@ -10,7 +10,7 @@ use datafusion::common::{Column, DFSchema, Result, ScalarValue};
 use datafusion::functions::all_default_functions;
 use datafusion::logical_expr::utils::split_conjunction;
 use datafusion::logical_expr::{
-    BinaryExpr, Case, Expr, ExprSchemable, Operator, ScalarUDF, SortExpr, Subquery, cast, lit,
+    BinaryExpr, Case, Expr, ExprSchemable, Operator, ScalarUDF, Subquery, cast, lit,
 };
 
 /// Whether `test` holds for `expr` or any expression inside it.
@@ -86,9 +86,31 @@ pub(crate) fn inline(expr: &Expr, schema: &DFSchema, values: &[Expr]) -> Result<
     )
 }
 
-/// Where `expr` stands in `schema`, if it is one of its columns.
+/// Where `expr` stands in `schema`, if it is one of its columns. `schema` must be all that
+/// `expr` can refer to, since a bare name also finds the only qualified column of that name.
 pub(crate) fn position(expr: &Expr, schema: &DFSchema) -> Option<usize> {
-    schema.maybe_index_of_column(expr.try_as_col()?)
+    let column = expr.try_as_col()?;
+    exact_position(column, schema).or_else(|| {
+        let fields = schema.fields().iter().enumerate();
+        let mut namesakes = fields.filter(|(_, field)| *field.name() == column.name);
+        let (index, _) = namesakes.next()?;
+        (column.relation.is_none() && namesakes.next().is_none()).then_some(index)
+    })
+}
+
+/// The column of `schema` that has both the name and the table, or the lack of one, of `column`.
+fn exact_position(column: &Column, schema: &DFSchema) -> Option<usize> {
+    match column.relation {
+        Some(_) => schema.maybe_index_of_column(column),
+        None => (schema.iter()).position(|(table, f)| table.is_none() && *f.name() == column.name),
+    }
+}
+
+/// `expr`, which is over `schema`, with each column named just as `schema` names it.
+pub(crate) fn qualified(expr: &Expr, schema: &DFSchema) -> Result<Expr> {
+    replace(expr, |node| {
+        Ok(position(node, schema).map(|index| Expr::from(schema.qualified_field(index))))
+    })
 }
 
 /// Every column of `schema`, as an expression.
@@ -96,20 +118,30 @@ pub(crate) fn columns(schema: &DFSchema) -> Vec<Expr> {
     schema.iter().map(Expr::from).collect()
 }
 
+/// The columns of several schemas, in order.
+pub(crate) fn side_by_side<'a>(
+    schemas: impl IntoIterator<Item = &'a DFSchema>,
+) -> Result<DFSchema> {
+    let fields = schemas.into_iter().flat_map(DFSchema::iter);
+    let fields = fields.map(|(qualifier, field)| (qualifier.cloned(), Arc::clone(field)));
+    DFSchema::new_with_metadata(fields.collect(), Default::default())
+}
+
 /// An unqualified column whose name is taken as it is, not parsed.
 pub(crate) fn named(name: impl Into<String>) -> Expr {
     Expr::Column(Column::new_unqualified(name))
 }
 
-/// Whether `expr` uses any column of `schema`.
+/// Whether `expr` could use any column of `schema`.
 pub(crate) fn uses(expr: &Expr, schema: &DFSchema) -> bool {
     any(expr, |node| position(node, schema).is_some())
 }
 
-/// Whether `expr` uses columns of `schema`, and no others.
+/// Whether `expr` surely uses columns of `schema`, and no others. A bare name does not
+/// count for a qualified column, since it may mean a column of another input.
 pub(crate) fn is_within(expr: &Expr, schema: &DFSchema) -> bool {
     let foreign = |node: &Expr| match node {
-        Expr::Column(column) => !schema.is_column_from_schema(column),
+        Expr::Column(column) => exact_position(column, schema).is_none(),
         Expr::OuterReferenceColumn(..) => true,
         _ => false,
     };
@@ -149,21 +181,6 @@ pub(crate) fn is_comparison(op: Operator) -> bool {
     )
 }
 
-/// Whether `expr` computes with a timestamp constant that has a time zone. Such constants
-/// are equal whatever their zones, so equal expressions could differ in value.
-pub(crate) fn has_zoned_constant(expr: &Expr) -> bool {
-    let is_zoned = |expr: &Expr| {
-        let data_type = expr.as_literal().map(ScalarValue::data_type);
-        matches!(data_type, Some(DataType::Timestamp(_, Some(_))))
-    };
-    let computes =
-        |node: &Expr| !matches!(node, Expr::BinaryExpr(binary) if is_comparison(binary.op));
-    is_zoned(expr)
-        || any(expr, |node| {
-            computes(node) && children(node).into_iter().any(is_zoned)
-        })
-}
-
 /// `CASE WHEN condition THEN then ELSE otherwise END`.
 pub(crate) fn case(condition: Expr, then: Expr, otherwise: Option<Expr>) -> Expr {
     let arms = vec![(Box::new(condition), Box::new(then))];
@@ -185,25 +202,6 @@ pub(crate) fn cast_to(expr: Expr, to: &DataType, schema: &DFSchema) -> Result<Ex
     Ok(match expr.get_type(schema)? == *to {
         true => expr,
         false => cast(expr, to.clone()),
-    })
-}
-
-/// Drops the sort keys that repeat an earlier one, and says whether there were any. They
-/// decide nothing, and DataFusion's accumulators fail on them in most plans.
-pub(crate) fn drop_repeats(sorts: &mut Vec<SortExpr>) -> bool {
-    let (before, mut seen) = (sorts.len(), HashSet::new());
-    sorts.retain(|sort| sort.expr.is_volatile() || seen.insert(sort.expr.clone()));
-    sorts.len() < before
-}
-
-/// Applies [`drop_repeats`] to the aggregate calls in `expr`.
-pub(crate) fn without_repeated_sorts(expr: Expr) -> Result<Transformed<Expr>> {
-    expr.transform_down(|mut node| {
-        let changed = match &mut node {
-            Expr::AggregateFunction(call) => drop_repeats(&mut call.params.order_by),
-            _ => false,
-        };
-        Ok(Transformed::new_transformed(node, changed))
     })
 }
 

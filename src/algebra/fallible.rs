@@ -6,9 +6,9 @@ use datafusion::arrow::datatypes::{DECIMAL128_MAX_PRECISION, DataType, TimeUnit}
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{DFSchema, Result, ScalarValue};
 use datafusion::logical_expr::expr::ScalarFunction;
-use datafusion::logical_expr::{BinaryExpr, Cast, Expr, ExprSchemable, Operator, binary_expr, lit};
+use datafusion::logical_expr::{BinaryExpr, Cast, Expr, ExprSchemable, Operator};
 
-use super::expr::{any, case, children, is_builtin, is_comparison, operands};
+use super::expr::{any, is_builtin, is_comparison, operands};
 
 /// Whether evaluating `expr` on more rows, or more often, could raise an error or
 /// change a value.
@@ -16,36 +16,9 @@ pub(crate) fn may_fail(expr: &Expr, schema: &DFSchema) -> bool {
     any(expr, |node| is_total(node, schema) != Some(true))
 }
 
-/// Builds CASEs that evaluate a value only where a condition holds.
-///
-/// DataFusion simplifies a boolean `CASE WHEN …` to AND and OR, which evaluate both sides. So
-/// a boolean that may fail gets `CASE true WHEN …`, which it leaves alone.
-#[derive(Debug, Clone, Copy)]
-pub(crate) struct Guard {
-    is_pinned: bool,
-}
-
-impl Guard {
-    /// The guard for values like `value`.
-    pub fn new(value: &Expr, schema: &DFSchema) -> Self {
-        let is_boolean = value.get_type(schema).is_ok_and(|t| t == DataType::Boolean);
-        Self {
-            is_pinned: is_boolean && may_fail(value, schema),
-        }
-    }
-
-    pub fn case(self, condition: Expr, then: Expr, otherwise: Option<Expr>) -> Expr {
-        let mut guarded = case(condition, then, otherwise);
-        if let Expr::Case(case) = &mut guarded {
-            case.expr = self.is_pinned.then(|| Box::new(lit(true)));
-        }
-        guarded
-    }
-}
-
 /// The divisor of `expr`, or what it casts, if some values of that make it fail. An operand
 /// that is a CASE is taken to have been [masked](mask).
-fn risky_operand<'a>(expr: &'a Expr, schema: &DFSchema) -> Option<&'a Expr> {
+pub(crate) fn risky_operand<'a>(expr: &'a Expr, schema: &DFSchema) -> Option<&'a Expr> {
     let operand = match expr {
         Expr::Cast(cast) => &cast.expr,
         _ => divisor(expr)?,
@@ -81,49 +54,6 @@ pub(crate) fn mask(
 pub(crate) fn divisor(expr: &Expr) -> Option<&Expr> {
     let sides = operands(expr, Operator::Divide).or(operands(expr, Operator::Modulo));
     sides.map(|(_, divisor)| divisor)
-}
-
-/// Whether `expr` relies on an AND or OR to keep a division from failing. DataFusion
-/// skips that operand only for some batches, so other batches could raise an error.
-pub(crate) fn is_fragile(expr: &Expr, schema: &DFSchema) -> bool {
-    any(expr, |node| {
-        let sides = operands(node, Operator::And).or(operands(node, Operator::Or));
-        sides.is_some_and(|(guard, guarded)| divides_by_tested(guarded, guard, schema))
-    })
-}
-
-/// `expr` with each divisor that makes it [`is_fragile`] NULL where the guard decides alone.
-pub(crate) fn harden(expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
-    expr.transform_up(|node| match node {
-        Expr::BinaryExpr(BinaryExpr {
-            left,
-            op: op @ (Operator::And | Operator::Or),
-            right,
-        }) if divides_by_tested(&right, &left, schema) && !left.is_volatile() => {
-            let decisive = lit(op == Operator::Or);
-            let is_open = binary_expr(Expr::clone(&left), Operator::IsDistinctFrom, decisive);
-            let masked = mask(*right, schema, |operator, operand| {
-                is_tested_division(operator, &left, schema)
-                    .then(|| case(is_open.clone(), operand.clone(), None))
-            })?;
-            Ok(masked.update_data(|right| binary_expr(*left, op, right)))
-        }
-        other => Ok(Transformed::no(other)),
-    })
-}
-
-/// Whether `expr` has a division, outside any CASE, by a column that `guard` tests.
-#[recursive::recursive]
-fn divides_by_tested(expr: &Expr, guard: &Expr, schema: &DFSchema) -> bool {
-    let mut operands = children(expr).into_iter();
-    !matches!(expr, Expr::Case(_))
-        && (is_tested_division(expr, guard, schema)
-            || operands.any(|operand| divides_by_tested(operand, guard, schema)))
-}
-
-fn is_tested_division(expr: &Expr, guard: &Expr, schema: &DFSchema) -> bool {
-    let divisor = divisor(expr).and_then(|_| risky_operand(expr, schema));
-    divisor.is_some_and(|divisor| !divisor.column_refs().is_disjoint(&guard.column_refs()))
 }
 
 /// Whether the top operator of `expr` is defined for all values of its operands.

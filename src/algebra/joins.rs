@@ -8,16 +8,66 @@ use datafusion::logical_expr::{
     Expr, ExprSchemable, Join, JoinConstraint, JoinType, LogicalPlan, Operator, binary_expr,
 };
 
-use super::expr::{self, conjuncts, is_within, operands};
+use super::expr::{self, conjuncts, operands, side_by_side};
+use super::expr::{is_within, qualified};
 use super::plan::Plan;
 
-/// The conjuncts of a join's condition, its keys included.
+/// The conjuncts of a join's condition, its keys included, with their columns [`qualified`].
 pub(crate) fn condition(join: &Join) -> Vec<Expr> {
-    let keys = join
-        .on
-        .iter()
-        .map(|(l, r)| equal(l.clone(), r.clone(), join.null_equality));
-    keys.chain(join.filter.iter().flat_map(conjuncts)).collect()
+    let pairs = keys(join).into_iter();
+    let equalities = pairs.map(|[left, right]| equal(left, right, join.null_equality));
+    equalities.chain(residual(join)).collect()
+}
+
+/// The left and right key of each pair, with their columns [`qualified`].
+pub(crate) fn keys(join: &Join) -> Vec<[Expr; 2]> {
+    let over =
+        |key: &Expr, input: &Plan| qualified(key, input.schema()).unwrap_or_else(|_| key.clone());
+    let pairs = join.on.iter();
+    pairs
+        .map(|(l, r)| [over(l, &join.left), over(r, &join.right)])
+        .collect()
+}
+
+/// The conjuncts of a join's filter, with their columns [`qualified`].
+pub(crate) fn residual(join: &Join) -> Vec<Expr> {
+    let Some(filter) = &join.filter else {
+        return vec![];
+    };
+    let exact = both_sides(join).and_then(|schema| qualified(filter, &schema));
+    conjuncts(exact.as_ref().unwrap_or(filter))
+}
+
+/// The input that column `index` of a join's output comes from, and its position there.
+/// A mark comes from neither.
+pub(crate) fn source_of(join: &Join, index: usize) -> Option<(usize, usize)> {
+    let (roles, mut rest) = (Role::of(join.join_type), index);
+    for (side, input) in [&join.left, &join.right].into_iter().enumerate() {
+        let width = if roles[side].returned {
+            input.schema().fields().len()
+        } else {
+            0
+        };
+        match rest.checked_sub(width) {
+            None => return Some((side, rest)),
+            Some(after) => rest = after,
+        }
+    }
+    None
+}
+
+/// `expr`, which is over a join's output, over input `side`, if all its columns come from there.
+pub(crate) fn on_side(join: &Join, expr: &Expr, side: usize) -> Option<Expr> {
+    let input = [&join.left, &join.right][side].schema();
+    let mut is_foreign = !expr.any_column_refs();
+    let lowered = expr::replace(expr, |node| {
+        let source = expr::position(node, &join.schema).and_then(|index| source_of(join, index));
+        let own = source.filter(|(from, _)| *from == side);
+        is_foreign |=
+            own.is_none() && matches!(node, Expr::Column(_) | Expr::OuterReferenceColumn(..));
+        Ok(own.map(|(_, index)| Expr::from(input.qualified_field(index))))
+    });
+    lowered.ok().filter(|_| !is_foreign)
 }
 
 pub(crate) fn is_inner(plan: &LogicalPlan) -> bool {
@@ -44,15 +94,6 @@ pub(crate) fn key_operator(nulls: NullEquality) -> Operator {
 /// The columns that a join's condition can use.
 pub(crate) fn both_sides(join: &Join) -> Result<DFSchema> {
     side_by_side([join.left.schema().as_ref(), join.right.schema().as_ref()])
-}
-
-/// The columns of several schemas, in order.
-pub(crate) fn side_by_side<'a>(
-    schemas: impl IntoIterator<Item = &'a DFSchema>,
-) -> Result<DFSchema> {
-    let fields = schemas.into_iter().flat_map(DFSchema::iter);
-    let fields = fields.map(|(qualifier, field)| (qualifier.cloned(), Arc::clone(field)));
-    DFSchema::new_with_metadata(fields.collect(), Default::default())
 }
 
 /// The left and right key, if `conjunct` applies `equals` to one value from each side.

@@ -8,7 +8,7 @@ use datafusion::logical_expr::{Expr, Join, JoinType, LogicalPlan, TableScan};
 
 use super::expr::position;
 use super::joins::Role;
-use super::lineage::has_grouping_sets;
+use super::lineage::{group_keys, has_grouping_sets};
 
 /// A join is tried in both directions, so the proof is cut off after this many nodes.
 const MAX_STEPS: usize = 500;
@@ -20,13 +20,6 @@ pub(crate) fn is_unique(plan: &LogicalPlan, keys: &[Expr]) -> bool {
         .filter_map(|key| position(key, plan.schema()))
         .collect();
     Prover { steps: 0 }.unique(plan, &keys)
-}
-
-/// Whether an aggregate over `input` must alias its keys. DataFusion takes a key of one
-/// joined table, if it finds it by name among the group keys, to determine all the others,
-/// and then drops those from the sorts and aggregates above.
-pub(crate) fn passes_on_dependencies(input: &LogicalPlan) -> bool {
-    !input.schema().functional_dependencies().is_empty()
 }
 
 struct Prover {
@@ -54,7 +47,7 @@ impl Prover {
             }
             LogicalPlan::Aggregate(aggregate) => {
                 !has_grouping_sets(&aggregate.group_expr)
-                    && (0..aggregate.group_expr.len()).all(|key| keys.contains(&key))
+                    && (0..group_keys(aggregate).len()).all(|key| keys.contains(&key))
             }
             LogicalPlan::Join(join) => self.join(join, keys),
             _ => false,

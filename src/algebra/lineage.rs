@@ -3,10 +3,11 @@
 use std::sync::Arc;
 
 use datafusion::common::Result;
-use datafusion::logical_expr::{Expr, JoinType, LogicalPlan};
+use datafusion::logical_expr::utils::grouping_set_to_exprlist;
+use datafusion::logical_expr::{Aggregate, Expr, JoinType, LogicalPlan};
 
-use super::expr::{self, columns, conjuncts, is_within, subquery, substitute};
-use super::joins::Role;
+use super::expr::{self, columns, conjuncts, subquery, substitute};
+use super::joins::{self, Role};
 use super::names::Label;
 use super::nulls::is_strict;
 use super::plan::{Plan, any_expr, inputs, under_layer};
@@ -20,7 +21,7 @@ pub(crate) fn lower(node: &LogicalPlan, exprs: &[Expr]) -> Option<Vec<Expr>> {
         LogicalPlan::Aggregate(aggregate)
             if !aggregate.group_expr.is_empty() && !has_grouping_sets(&aggregate.group_expr) =>
         {
-            aggregate.group_expr.clone()
+            group_keys(aggregate)
         }
         LogicalPlan::Filter(_)
         | LogicalPlan::SubqueryAlias(_)
@@ -42,6 +43,13 @@ pub(crate) fn lower(node: &LogicalPlan, exprs: &[Expr]) -> Option<Vec<Expr>> {
         .then_some(lowered)
     };
     exprs.iter().map(lower).collect()
+}
+
+/// The keys of `aggregate`, one for each of the first columns of its schema. `group_expr`
+/// may repeat a key or hold grouping sets, and the schema has each key once.
+pub(crate) fn group_keys(aggregate: &Aggregate) -> Vec<Expr> {
+    let keys = grouping_set_to_exprlist(&aggregate.group_expr).unwrap_or_default();
+    keys.into_iter().cloned().collect()
 }
 
 pub(crate) fn has_grouping_sets(keys: &[Expr]) -> bool {
@@ -141,20 +149,19 @@ pub(crate) fn suppliers(
             .zip(Role::of(join.join_type))
             .enumerate()
         {
-            let equal = |expr: &Expr| {
-                let mut pairs = join.on.iter().map(|(l, r)| [l, r]);
-                let pair = pairs.find(|pair| pair[1 - side] == expr && always_matches);
-                pair.map_or(expr, |pair| pair[side]).clone()
+            let lower = |expr: &Expr| {
+                let through_key = || {
+                    let other = joins::on_side(join, expr, 1 - side).filter(|_| always_matches)?;
+                    let mut pairs = joins::keys(join).into_iter();
+                    Some(pairs.find(|pair| pair[1 - side] == other)?[side].clone())
+                };
+                let lowered = joins::on_side(join, expr, side).or_else(through_key)?;
+                let survives = !role.padded || (!nulls_matter && is_strict(&lowered));
+                (survives && lowered.any_column_refs()).then_some(lowered)
             };
-            let exprs: Vec<_> = exprs.iter().map(equal).collect();
-            let survives = |expr: &Expr| !role.padded || (!nulls_matter && is_strict(expr));
-            if (role.returned || always_matches)
-                && exprs
-                    .iter()
-                    .all(|expr| is_within(expr, input.schema()) && survives(expr))
-            {
-                found.push((input, exprs));
-            }
+            let lowered = exprs.iter().map(lower).collect::<Option<Vec<_>>>();
+            let has_rows = role.returned || always_matches;
+            found.extend(lowered.filter(|_| has_rows).map(|exprs| (input, exprs)));
         }
     }
     found

@@ -13,3 +13,4 @@ pub(crate) mod normalize;
 pub(crate) mod nulls;
 pub(crate) mod plan;
 pub(crate) mod shared;
+pub(crate) mod sources;

@@ -10,13 +10,11 @@ use datafusion::common::{DFSchema, Result, internal_err};
 use datafusion::logical_expr::expr::Alias;
 use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{
-    Aggregate, Distinct, Expr, ExprSchemable, Filter, LogicalPlan, Projection, SubqueryAlias,
-    TableProviderFilterPushDown, TableScan, TableScanBuilder, WriteOp,
+    Aggregate, Expr, Filter, LogicalPlan, Projection, SubqueryAlias, TableProviderFilterPushDown,
+    TableScan, TableScanBuilder,
 };
 
-use super::aggregate::ignores_nulls;
-use super::expr;
-use super::joins::side_by_side;
+use super::expr::{self, side_by_side};
 use super::shared::Shared;
 
 /// A shared plan.
@@ -185,44 +183,6 @@ pub(crate) fn tables(plan: &LogicalPlan) -> Vec<String> {
         }
     });
     names
-}
-
-/// Whether `plan` updates or deletes rows. DataFusion finds those rows by collecting the
-/// filters on the table from the plan, and ignores the rest of its shape.
-pub(crate) fn changes_rows(plan: &LogicalPlan) -> bool {
-    any_node(
-        plan,
-        |node| matches!(node, LogicalPlan::Dml(dml) if !matches!(dml.op, WriteOp::Insert(_) | WriteOp::Ctas)),
-    )
-}
-
-/// Whether two runs of `plan` are sure to give the same rows.
-pub(crate) fn is_repeatable(plan: &LogicalPlan) -> bool {
-    !any_node(plan, |node| match node {
-        LogicalPlan::Sort(sort) if sort.fetch.is_some() => true,
-        LogicalPlan::TableScan(scan) if scan.fetch.is_some() => true,
-        LogicalPlan::Limit(_) | LogicalPlan::Window(_) | LogicalPlan::Extension(_) => true,
-        LogicalPlan::Distinct(Distinct::On(_)) => true,
-        // The order of rows decides `first_value`, and the last digits of a float total.
-        LogicalPlan::Aggregate(aggregate)
-            if !aggregate
-                .aggr_expr
-                .iter()
-                .all(|call| is_exact(call, aggregate.input.schema())) =>
-        {
-            true
-        }
-        _ => any_expr(node, Expr::is_volatile_node),
-    })
-}
-
-fn is_exact(call: &Expr, schema: &DFSchema) -> bool {
-    let is_unknown =
-        |node: &Expr| matches!(node, Expr::AggregateFunction(f) if !ignores_nulls(&f.func));
-    !expr::any(call, is_unknown)
-        && call
-            .get_type(schema)
-            .is_ok_and(|data_type| !data_type.is_floating())
 }
 
 /// Whether the rows of `plan` come in an order that a join on top would lose.

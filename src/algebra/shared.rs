@@ -7,12 +7,10 @@ use datafusion::common::utils::take_function_args;
 use datafusion::common::{DFSchemaRef, Result};
 use datafusion::logical_expr::{Expr, Extension, LogicalPlan, UserDefinedLogicalNodeCore};
 
-use super::plan::Plan;
-
 /// The rows of `input`. Nodes that point to the very same input share one run of it.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Hash)]
 pub(crate) struct Shared {
-    pub input: Plan,
+    pub input: Arc<LogicalPlan>,
     /// How many nodes share it.
     pub uses: usize,
 }
@@ -25,7 +23,7 @@ impl Shared {
         }
     }
 
-    pub fn into_plan(self) -> Plan {
+    pub fn into_plan(self) -> Arc<LogicalPlan> {
         let node = Arc::new(self);
         Arc::new(LogicalPlan::Extension(Extension { node }))
     }

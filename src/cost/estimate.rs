@@ -13,6 +13,9 @@ use crate::statistics::{Profile, Selection, Table};
 
 /// Keeps products of wild statistics finite.
 pub(crate) const MAX_ROWS: f64 = 1e30;
+/// Keys are seldom as independent as the formulas assume, so an anti join is not
+/// believed to keep less than this.
+pub(super) const MIN_UNMATCHED: f64 = 0.05;
 
 /// The expected output and work of a plan.
 #[derive(Debug, Clone)]
@@ -201,14 +204,9 @@ impl Estimate {
     pub fn padded(mut self) -> Self {
         self.columns.iter_mut().for_each(|column| {
             column.origin = None;
-            column.profile.nulls = column.profile.nulls.max(super::join::MIN_UNMATCHED);
+            column.profile.nulls = column.profile.nulls.max(MIN_UNMATCHED);
         });
         self
-    }
-
-    /// The work of copying one row. See [`super::work::width`].
-    pub fn width(&self) -> f64 {
-        self.columns.iter().map(super::work::width).sum()
     }
 
     /// The values of `expr` over these rows, whose columns are those of `schema`.

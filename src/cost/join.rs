@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use datafusion::logical_expr::{Expr, Join, JoinType, Operator};
 
-use super::estimate::{ColumnEstimate, Estimate, Lookup};
+use super::estimate::{ColumnEstimate, Estimate, Lookup, MIN_UNMATCHED};
 use super::groups::thin;
 use super::work::{self, Input};
 use crate::algebra::expr::position;
@@ -13,9 +13,6 @@ use crate::statistics::Profile;
 
 /// A side counts as unique on its key from this ratio of values to rows.
 const NEARLY_UNIQUE: f64 = 0.9;
-/// Keys are seldom as independent as the formulas assume, so an anti join is not
-/// believed to keep less than this.
-pub(super) const MIN_UNMATCHED: f64 = 0.05;
 
 /// The logarithm of the share of all combinations of rows in which these keys are equal.
 ///

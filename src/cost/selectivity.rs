@@ -5,11 +5,12 @@
 
 use std::rc::Rc;
 
-use datafusion::common::DFSchema;
+use datafusion::common::{Column, DFSchema};
 use datafusion::logical_expr::utils::{split_binary, split_conjunction};
 use datafusion::logical_expr::{BinaryExpr, Expr, Operator};
 
 use super::estimate::{Estimate, Origin};
+use crate::algebra::expr::position;
 use crate::statistics::{Profile, as_number};
 
 /// System R's guesses, for want of anything better.
@@ -115,7 +116,7 @@ impl Estimate {
     fn narrow(&mut self, conjunct: &Expr, schema: &DFSchema, share: f64, relation: Option<usize>) {
         let tested = conjunct.column_refs();
         let only = tested.iter().next().filter(|_| tested.len() == 1);
-        let only = only.and_then(|column| schema.maybe_index_of_column(column));
+        let only = only.and_then(|column| position(&Expr::Column(Column::clone(column)), schema));
         for (index, column) in self.columns.iter_mut().enumerate() {
             let profile = &mut column.profile;
             if only == Some(index) {

@@ -5,7 +5,7 @@
 
 use datafusion::logical_expr::{Expr, Operator};
 
-use super::ColumnEstimate;
+use super::estimate::{ColumnEstimate, Estimate};
 use crate::algebra::aggregate::state;
 use crate::algebra::expr;
 
@@ -25,6 +25,13 @@ pub(crate) struct Input {
 /// Copying one value of a column. Strings are copied as 16-byte views.
 pub(crate) fn width(column: &ColumnEstimate) -> f64 {
     0.5 + column.profile.width.min(32.0) / 12.0
+}
+
+impl Estimate {
+    /// The work of copying one row.
+    pub fn width(&self) -> f64 {
+        self.columns.iter().map(width).sum()
+    }
 }
 
 pub(super) fn copy(rows: f64, width: f64) -> f64 {

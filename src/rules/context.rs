@@ -4,21 +4,22 @@ use std::sync::Arc;
 
 use datafusion::common::Result;
 use datafusion::common::tree_node::Transformed;
-use datafusion::logical_expr::{Expr, LogicalPlan};
+use datafusion::logical_expr::LogicalPlan;
 use datafusion::optimizer::optimize_projections::OptimizeProjections;
 use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 
-use super::hazard;
-use crate::algebra::expr::subquery;
-use crate::algebra::fallible::{divisor, harden};
+use super::host::Host;
+use crate::EagerOptions;
 use crate::algebra::lineage::has_grouping_sets;
 use crate::algebra::names::Names;
-use crate::algebra::nulls::with_true_nullability;
-use crate::algebra::plan::{Plan, any_expr, any_node, inputs, scope, with_inputs};
+use crate::algebra::plan::{Plan, any_node};
 use crate::cost::{Estimate, Estimator};
+use crate::declare::is_preparing;
 use crate::explain::{Reason, journal};
 use crate::statistics::Snapshot;
-use crate::{Eager, EagerOptions};
+use crate::workarounds::hazards::hazard;
+use crate::workarounds::nullability::with_true_nullability;
+use crate::workarounds::short_circuits::harden_conditions;
 
 /// A rewrite must promise to cost at most this share of the original. Smaller gains
 /// are within the error of the estimates.
@@ -54,7 +55,7 @@ pub(crate) fn has_choices(plan: &LogicalPlan) -> bool {
 
 /// One run of one rule.
 pub(crate) struct Context<'a> {
-    pub eager: &'a Eager,
+    pub host: &'a Host,
     pub config: &'a dyn OptimizerConfig,
     pub options: EagerOptions,
     pub estimator: Estimator,
@@ -66,7 +67,7 @@ impl<'a> Context<'a> {
     /// error leaves the plan as it was: the query does not need this rule.
     pub fn run(
         name: &'static str,
-        eager: &'a Eager,
+        host: &'a Host,
         config: &'a dyn OptimizerConfig,
         plan: LogicalPlan,
         rewrite: impl FnOnce(&Self, &Plan) -> Result<Option<LogicalPlan>>,
@@ -78,9 +79,9 @@ impl<'a> Context<'a> {
         let statistics = match LOADED.try_with(Snapshot::clone) {
             Ok(loaded) => loaded,
             Err(_) if !has_choices(&plan) => Snapshot::default(),
-            Err(_) => match eager.finder(&options).at_hand(&plan) {
+            Err(_) => match host.finder(&options).at_hand(&plan) {
                 // The query planner will load the rest, and run the rule then.
-                (_, true) if !options.force && eager.has_planner() => return Transformed::no(plan),
+                (_, true) if host.has_planner() => return Transformed::no(plan),
                 (at_hand, _) => at_hand,
             },
         };
@@ -97,14 +98,14 @@ impl<'a> Context<'a> {
         }
         let (estimator, names) = (Estimator::new(statistics), Names::new_to(&plan));
         let context = Self {
-            eager,
+            host,
             config,
             options,
             estimator,
             names,
         };
         let plan = Arc::new(plan);
-        match journal::draft(|| rewrite(&context, &plan)?.map(harden_conditions).transpose()) {
+        match journal::draft(|| rewrite(&context, &plan)?.map(repair).transpose()) {
             (Ok(rewritten), decisions) => {
                 journal::keep(decisions);
                 if let Some(rewritten) = rewritten {
@@ -127,7 +128,7 @@ impl<'a> Context<'a> {
 
     /// Whether a plan that needs `after` in place of `before` is as sure to fit in memory.
     pub fn fits(&self, before: f64, after: &Estimate) -> Result<(), Reason> {
-        match self.eager.memory_limit() {
+        match self.host.memory_limit() {
             Some(limit) if !after.known || after.memory > before + limit as f64 * SPARE_MEMORY => {
                 Err(Reason::MemoryLimit)
             }
@@ -140,10 +141,9 @@ impl<'a> Context<'a> {
     pub fn tidy(&self, plan: Plan, rules: &[&dyn OptimizerRule]) -> Result<LogicalPlan> {
         let prune: &dyn OptimizerRule = &OptimizeProjections::new();
         let mut rules = rules.iter().chain([&prune]);
-        let tidied = rules.try_fold(Arc::unwrap_or_clone(plan), |plan, rule| {
+        rules.try_fold(Arc::unwrap_or_clone(plan), |plan, rule| {
             self.apply(*rule, plan)
-        })?;
-        Ok(with_true_nullability(&tidied)?.unwrap_or(tidied))
+        })
     }
 
     /// Runs one of DataFusion's rules once.
@@ -158,27 +158,9 @@ impl<'a> Context<'a> {
     }
 }
 
-/// `PREPARE` optimizes before types are coerced. `EXECUTE` optimizes again, after.
-pub(super) fn is_preparing(config: &dyn OptimizerConfig) -> bool {
-    config.function_registry().is_none() && config.query_execution_start_time().is_none()
-}
-
-/// A rewritten plan has other batches, on which a guard by AND or OR may stop working.
-fn harden_conditions(plan: LogicalPlan) -> Result<LogicalPlan> {
-    let divides = |expr: &Expr| divisor(expr).is_some();
-    if !any_node(&plan, |node| any_expr(node, divides)) {
-        return Ok(plan);
-    }
-    let hardened = plan.transform_up_with_subqueries(|node| {
-        if !matches!(node, LogicalPlan::Filter(_) | LogicalPlan::Join(_))
-            || !any_expr(&node, divides)
-        {
-            return Ok(Transformed::no(node));
-        }
-        let schema = scope(&node)?;
-        node.map_expressions(|expr| harden(expr, &schema))
-    });
-    Ok(hardened?.data)
+/// Mends what DataFusion could not run in a rewritten plan.
+fn repair(plan: LogicalPlan) -> Result<LogicalPlan> {
+    harden_conditions(with_true_nullability(&plan)?.unwrap_or(plan))
 }
 
 /// A correlated subquery refers to columns by name, which a rewrite could change.
@@ -190,92 +172,24 @@ fn is_correlated(plan: &LogicalPlan) -> bool {
     )
 }
 
-/// Applies `rewrite` to the inputs and subqueries of `plan`, and gives `None` if it
-/// changed none. Untouched inputs keep their address, and so their cached estimate.
-///
-/// Recursive queries are left alone: their inputs run many times, on unknown rows.
-pub(super) fn map_inputs(
-    plan: &Plan,
-    mut rewrite: impl FnMut(&Plan) -> Result<Option<Plan>>,
-) -> Result<Option<Plan>> {
-    if matches!(plan.as_ref(), LogicalPlan::RecursiveQuery(_)) {
-        return Ok(None);
-    }
-    let old = inputs(plan);
-    let new = old.iter().map(&mut rewrite).collect::<Result<Vec<_>>>()?;
-    let mut changed = None;
-    if new.iter().any(Option::is_some) {
-        let inputs = new
-            .into_iter()
-            .zip(old)
-            .map(|(new, old)| new.unwrap_or(old));
-        changed = Some(with_inputs(plan, inputs.collect())?);
-    }
-    if any_expr(plan, |expr| subquery(expr).is_some()) {
-        let node = LogicalPlan::clone(changed.as_ref().unwrap_or(plan));
-        let mapped = node.map_subqueries(|wrapper| match wrapper {
-            LogicalPlan::Subquery(subquery) => Ok(match rewrite(&subquery.subquery)? {
-                Some(new) => Transformed::yes(LogicalPlan::Subquery(subquery.with_plan(new))),
-                None => Transformed::no(LogicalPlan::Subquery(subquery)),
-            }),
-            other => Ok(Transformed::no(other)),
-        })?;
-        if mapped.transformed {
-            changed = Some(Arc::new(mapped.data));
-        }
-    }
-    Ok(changed)
-}
-
-/// Applies `rewrite` to each node of `plan`, inputs first.
-#[recursive::recursive]
-pub(super) fn bottom_up(
-    plan: &Plan,
-    rewrite: &mut dyn FnMut(&Plan) -> Result<Option<Plan>>,
-) -> Result<Option<Plan>> {
-    let below = map_inputs(plan, |input| bottom_up(input, rewrite))?;
-    Ok(rewrite(below.as_ref().unwrap_or(plan))?.or(below))
-}
-
-/// Declares a public rule that runs `$rewrite` when the option `$switch` is on.
+/// Declares a public rule that runs `$rewrite` on the whole plan, with a [`Context`].
 macro_rules! cost_based_rule {
     ($(#[$doc:meta])+ $rule:ident, $switch:ident, $rewrite:path) => {
         $(#[$doc])+
         #[derive(Debug, Default)]
-        pub struct $rule($crate::Eager);
+        pub struct $rule(pub(crate) $crate::rules::Host);
 
         impl $rule {
             /// The rule on its own.
+            #[allow(dead_code, reason = "one rule is not exported")]
             pub fn new() -> Self {
                 Self::default()
             }
         }
 
-        impl From<&$crate::Eager> for $rule {
-            fn from(eager: &$crate::Eager) -> Self {
-                Self(eager.clone())
-            }
-        }
-
-        impl datafusion::optimizer::OptimizerRule for $rule {
-            fn name(&self) -> &str {
-                NAME
-            }
-
-            fn rewrite(
-                &self,
-                plan: datafusion::logical_expr::LogicalPlan,
-                config: &dyn datafusion::optimizer::OptimizerConfig,
-            ) -> datafusion::common::Result<
-                datafusion::common::tree_node::Transformed<datafusion::logical_expr::LogicalPlan>,
-            > {
-                let options = $crate::EagerOptions::of(&config.options());
-                Ok(match options.enabled && options.$switch {
-                    true => $crate::rules::context::Context::run(NAME, &self.0, config, plan, $rewrite),
-                    false => datafusion::common::tree_node::Transformed::no(plan),
-                })
-            }
-        }
+        $crate::declare::optimizer_rule!($rule, $switch, None, |rule, plan, config| Ok(
+            $crate::rules::context::Context::run(NAME, &rule.0, config, plan, $rewrite)
+        ));
     };
 }
 pub(super) use cost_based_rule;

@@ -8,39 +8,29 @@
 //! more than an optimizer, and come only with `install` or [`Eager::apply`](crate::Eager::apply).
 
 mod aggregation;
-mod case_guards;
 mod context;
 mod decorrelate;
-mod hazards;
+mod host;
 mod join_order;
 mod merge;
 mod normalize;
-mod null_safe;
 mod predicates;
 mod restrict;
 mod shards;
 mod sharing;
+mod walk;
 
+pub use crate::workarounds::boolean_case::CaseGuards;
+pub use crate::workarounds::null_safe_joins::NullSafeJoins;
 pub use aggregation::EagerAggregation;
-pub use case_guards::CaseGuards;
 pub(crate) use context::{has_choices, with_statistics};
 pub use decorrelate::Decorrelation;
-pub(crate) use hazards::hazard;
+pub(crate) use host::Host;
 pub use join_order::JoinOrder;
 pub use merge::SubqueryMerging;
 pub use normalize::Normalization;
-pub use null_safe::NullSafeJoins;
 pub use predicates::PredicateMovement;
 pub use restrict::GroupRestriction;
+pub(crate) use shards::FEDERATION;
 pub use shards::{RemoteScans, ShardAggregation};
-pub(crate) use sharing::{SharedPlanner, SubplanSharing};
-
-/// The rules that ask the cost model.
-pub(crate) const COST_BASED: [&str; 6] = [
-    merge::NAME,
-    predicates::NAME,
-    restrict::NAME,
-    join_order::NAME,
-    shards::NAME,
-    aggregation::NAME,
-];
+pub(crate) use sharing::SubplanSharing;

@@ -5,20 +5,19 @@ use std::sync::Arc;
 use datafusion::common::{NullEquality, Result};
 use datafusion::logical_expr::{Expr, Join, JoinType, LogicalPlan};
 
-use super::context::{Context, bottom_up, cost_based_rule};
+use super::context::{Context, cost_based_rule};
 use super::join_order;
 use crate::algebra::expr::columns;
 use crate::algebra::fallible::may_fail;
 use crate::algebra::joins::{self, ignores_unmatched};
 use crate::algebra::lineage::{lower, suppliers};
 use crate::algebra::names::Label;
-use crate::algebra::plan::{
-    self, Plan, any_node, inputs, is_repeatable, numbered, tables, with_inputs,
-};
+use crate::algebra::plan::{self, Plan, any_node, inputs, numbered, tables, with_inputs};
+use crate::algebra::sources::{can_rescan, is_repeatable};
 use crate::explain::{Reason, journal, list};
-use crate::statistics::can_rescan;
+use crate::rules::walk::bottom_up;
 
-pub(super) const NAME: &str = "eager_group_restriction";
+const NAME: &str = "eager_group_restriction";
 
 /// The most sources of keys that are costed for one join key. The smallest are tried.
 const MAX_SUPPLIERS: usize = 3;

@@ -13,13 +13,17 @@ use datafusion::common::display::{PlanType, ToStringifiedPlan};
 use datafusion::execution::context::QueryPlanner;
 use datafusion::execution::{SessionState, SessionStateBuilder};
 use datafusion::logical_expr::LogicalPlan;
+use datafusion::optimizer::{Optimizer, OptimizerRule};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
 
-use super::Eager;
-use super::build_sides::Choices;
+use super::list::{self, Place};
 use crate::EagerOptions;
-use crate::rules::{COST_BASED, SharedPlanner, SubplanSharing, has_choices, with_statistics};
+use crate::algebra::sources::can_rescan_all;
+use crate::declare::Rule;
+use crate::explain::journal;
+use crate::physical::{Choices, SharedPlanner};
+use crate::rules::{Host, SubplanSharing, has_choices, with_statistics};
 use crate::statistics::Snapshot;
 
 type Inner = Option<Arc<dyn QueryPlanner + Send + Sync>>;
@@ -28,11 +32,11 @@ type Inner = Option<Arc<dyn QueryPlanner + Send + Sync>>;
 pub(super) struct Planner {
     /// The host's planner, or `None` for DataFusion's.
     inner: Inner,
-    eager: Eager,
+    host: Host,
 }
 
 impl Planner {
-    pub fn around(inner: Inner, eager: Eager) -> Self {
+    pub fn around(inner: Inner, host: Host) -> Self {
         let earlier = inner
             .as_deref()
             .and_then(|inner| (inner as &dyn Any).downcast_ref::<Self>());
@@ -41,7 +45,7 @@ impl Planner {
                 Some(earlier) => earlier.inner.clone(),
                 None => inner.filter(|inner| !is_default(inner.as_ref())),
             },
-            eager,
+            host,
         }
     }
 
@@ -77,15 +81,26 @@ impl QueryPlanner for Planner {
         plan: &LogicalPlan,
         session: &dyn Session,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let statistics = load(&self.eager, plan, session).await;
+        let statistics = load(&self.host, plan, session).await;
         let (Some(statistics), Some(state)) = (statistics, session.as_any().downcast_ref()) else {
             return Choices::default()
                 .during(self.delegate(plan, session))
                 .await;
         };
-        let plan = finish(&self.eager, plan.clone(), Some(&statistics), state)?;
-        let choices = Choices::for_plan(&plan, statistics.snapshot, session.config_options());
-        choices.during(self.delegate(&plan, session)).await
+        let finished = finish(&self.host, plan.clone(), Some(&statistics), state)?;
+        let choices = Choices::for_plan(&finished, statistics.snapshot, session.config_options());
+        match choices.during(self.delegate(&finished, session)).await {
+            // DataFusion cannot plan every valid plan, and the query did not ask for this one.
+            Err(error) if can_rescan_all(plan) && finished != *plan => {
+                log::warn!(
+                    "planning the query as it was written, since its rewrite failed: {error}"
+                );
+                Choices::default()
+                    .during(self.delegate(plan, session))
+                    .await
+            }
+            planned => planned,
+        }
     }
 }
 
@@ -95,45 +110,40 @@ pub(super) struct Loaded {
     awaited: bool,
 }
 
-pub(super) async fn load(
-    eager: &Eager,
-    plan: &LogicalPlan,
-    session: &dyn Session,
-) -> Option<Loaded> {
-    eager.note_memory_limit(session.runtime_env());
+pub(super) async fn load(host: &Host, plan: &LogicalPlan, session: &dyn Session) -> Option<Loaded> {
+    host.note_memory_limit(session.runtime_env());
     let options = EagerOptions::of(session.config_options());
     if !options.enabled || !has_choices(plan) {
         return None;
     }
-    let (snapshot, took_io) = eager.finder(&options).load(plan, session).await;
+    let (snapshot, took_io) = host.finder(&options).load(plan, session).await;
     Some(Loaded {
         snapshot,
-        awaited: took_io && !options.force,
+        awaited: took_io,
     })
 }
 
 /// Runs the session's cost-based rules on an optimized plan, if they are still due, and
 /// then shares its repeats, if the planner that comes next can run shared parts.
 pub(super) fn finish(
-    eager: &Eager,
+    host: &Host,
     plan: LogicalPlan,
     loaded: Option<&Loaded>,
     state: &SessionState,
 ) -> Result<LogicalPlan> {
-    let Some(Loaded { snapshot, awaited }) = loaded else {
+    let Some(loaded) = loaded else {
         return Ok(plan);
     };
-    let due = state.optimizers().iter().map(Arc::as_ref);
-    let due = due.filter(|rule| *awaited && COST_BASED.contains(&rule.name()));
-    let sharing = SubplanSharing(eager);
-    let planner = (state.query_planner().as_ref() as &dyn Any).downcast_ref::<Planner>();
-    let can_share = planner.is_some_and(|planner| planner.inner.is_none());
-    let rules = due.chain(can_share.then_some(&sharing as _));
-    let run = |mut plan, observe: &mut dyn FnMut(&LogicalPlan, &str)| {
-        with_statistics(snapshot.clone(), || -> Result<LogicalPlan> {
-            for rule in rules {
-                plan = rule.rewrite(plan, state)?.data;
-                observe(&plan, rule.name());
+    let run = |mut plan, observe: Observer| {
+        with_statistics(loaded.snapshot.clone(), || -> Result<LogicalPlan> {
+            if loaded.awaited {
+                plan = resume(host, plan, state, observe)?;
+            }
+            let planner = (state.query_planner().as_ref() as &dyn Any).downcast_ref::<Planner>();
+            if planner.is_some_and(|planner| planner.inner.is_none()) {
+                let sharing = SubplanSharing(host.clone());
+                plan = sharing.rewrite(plan, state)?.data;
+                observe(&plan, &sharing);
             }
             Ok(plan)
         })
@@ -142,11 +152,11 @@ pub(super) fn finish(
         LogicalPlan::Explain(mut explain) => {
             if explain.logical_optimization_succeeded {
                 let steps = &mut explain.stringified_plans;
-                let plan = run(Arc::unwrap_or_clone(explain.plan), &mut |plan, name| {
-                    let step = PlanType::OptimizedLogicalPlan {
-                        optimizer_name: name.to_owned(),
-                    };
-                    steps.push(plan.to_stringified(step));
+                let plan = run(Arc::unwrap_or_clone(explain.plan), &mut |plan, rule| {
+                    let optimizer_name = rule.name().to_owned();
+                    steps.push(
+                        plan.to_stringified(PlanType::OptimizedLogicalPlan { optimizer_name }),
+                    );
                 })?;
                 explain.plan = Arc::new(plan);
             }
@@ -154,4 +164,41 @@ pub(super) fn finish(
         }
         plan => run(plan, &mut |_, _| {}),
     }
+}
+
+/// Sees the plan after each rule.
+type Observer<'a> = &'a mut dyn FnMut(&LogicalPlan, &dyn OptimizerRule);
+
+/// Goes on where the optimizer left off, as it does for tables that need no I/O: the
+/// cost-based rules run, and a pass of the session's other rules follows any rewrite.
+fn resume(
+    host: &Host,
+    written: LogicalPlan,
+    state: &SessionState,
+    observe: Observer,
+) -> Result<LogicalPlan> {
+    let listed = list::rules(host, state.optimizers());
+    let waited = |rule: &Rule| {
+        let mut listed = listed.iter();
+        listed.any(|(place, own)| *place == Place::CostBased && own.name() == rule.name())
+    };
+    let (cost_based, others): (Vec<_>, Vec<_>) =
+        state.optimizers().iter().cloned().partition(waited);
+
+    let (mut plan, mut is_rewritten) = (written.clone(), false);
+    for rule in cost_based {
+        let rewritten = rule.rewrite(plan, state)?;
+        (plan, is_rewritten) = (rewritten.data, is_rewritten || rewritten.transformed);
+        observe(&plan, rule.as_ref());
+    }
+    if !is_rewritten {
+        return Ok(plan);
+    }
+    let mut once = state.clone();
+    once.config_mut().options_mut().optimizer.max_passes = 1;
+    let settled = Optimizer::with_rules(others).optimize(plan, &once, observe);
+    Ok(settled.unwrap_or_else(|error| {
+        journal::note("eager", || "the rewritten query".into(), Some(error.into()));
+        written
+    }))
 }

@@ -12,6 +12,7 @@ use datafusion::logical_expr::{Expr, LogicalPlan, TableScan, expr_rewriter::unno
 
 use crate::algebra::expr::{self, position};
 use crate::algebra::plan::own_subqueries;
+use crate::algebra::sources::address;
 
 /// What a plan needs to know about one table.
 pub(super) struct Demand {
@@ -124,7 +125,7 @@ fn add(scan: &TableScan, wanted: &BTreeSet<usize>, demands: &mut Vec<Demand>) {
     let columns: BTreeSet<_> = projected.chain(filtered).collect();
     let partitions = partition_filters(scan, provider.as_ref());
 
-    let same = |demand: &&mut Demand| super::address(&demand.provider) == super::address(&provider);
+    let same = |demand: &&mut Demand| address(&demand.provider) == address(&provider);
     match demands.iter_mut().find(same) {
         None => demands.push(Demand {
             name: scan.table_name.clone(),

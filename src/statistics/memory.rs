@@ -11,6 +11,7 @@ use datafusion::datasource::MemTable;
 use super::cache::Cache;
 use super::demand::Demand;
 use super::{Table, layout};
+use crate::algebra::sources::address;
 
 /// Gives nothing, and does not wait, while a write holds the table.
 pub(super) fn read(
@@ -28,7 +29,7 @@ pub(super) fn read(
 
     // Batches are immutable, so a write shows as new arrays.
     let mut hasher = DefaultHasher::new();
-    super::address(&demand.provider).hash(&mut hasher);
+    address(&demand.provider).hash(&mut hasher);
     provider.schema().hash(&mut hasher);
     for batch in batches() {
         let addresses = batch

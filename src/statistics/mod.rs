@@ -9,6 +9,7 @@ mod demand;
 mod layout;
 mod memory;
 mod parquet;
+mod profile;
 mod sample;
 mod table;
 
@@ -18,15 +19,18 @@ use std::sync::{Arc, Weak};
 
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::{Result, Statistics, TableReference};
-use datafusion::datasource::{MemTable, source_as_provider};
+use datafusion::datasource::MemTable;
 use datafusion::logical_expr::{LogicalPlan, TableScan};
 use futures::future::join_all;
 use parking_lot::Mutex;
 
 use cache::Cache;
 use demand::Demand;
+
+use crate::algebra::sources::{address, identity, parquet_listing};
+pub(crate) use profile::{Profile, as_number};
 pub(crate) use sample::Selection;
-pub(crate) use table::{Profile, Table, as_number};
+pub(crate) use table::Table;
 
 /// Lets a host supply its own statistics. See [`Eager::with_statistics`](crate::Eager::with_statistics).
 ///
@@ -38,28 +42,8 @@ pub trait StatisticsSource: Debug + Send + Sync {
     -> Option<Statistics>;
 }
 
-/// Identifies the provider behind a scan. Names cannot: every DataFrame source has the same one.
-pub(crate) fn identity(scan: &TableScan) -> usize {
-    match source_as_provider(&scan.source) {
-        Ok(provider) => address(&provider),
-        Err(_) => Arc::as_ptr(&scan.source).addr(),
-    }
-}
-
-/// Whether a table is known to give the same rows, with no effect, when it is scanned again.
-pub(crate) fn can_rescan(scan: &TableScan) -> bool {
-    let provider = source_as_provider(&scan.source);
-    provider.is_ok_and(|provider| {
-        provider.is::<MemTable>() || parquet::listing(provider.as_ref()).is_some()
-    })
-}
-
-fn address(provider: &Arc<dyn TableProvider>) -> usize {
-    Arc::as_ptr(provider).addr()
-}
-
 /// The statistics of the tables that one plan reads.
-#[derive(Debug, Clone, Default)]
+#[derive(Clone, Default)]
 pub(crate) struct Snapshot(HashMap<usize, Arc<Table>>);
 
 impl Snapshot {
@@ -69,7 +53,7 @@ impl Snapshot {
 }
 
 /// Finds and keeps the statistics of one session.
-#[derive(Debug, Default)]
+#[derive(Default)]
 pub(crate) struct Store {
     cache: Cache,
     /// The last known version of each table that `analyze` was called on.
@@ -91,7 +75,7 @@ impl Finder<'_> {
         for demand in Demand::of(plan) {
             match self.without_io(&demand).or_else(|| self.analyzed(&demand)) {
                 Some(table) => drop(snapshot.0.insert(address(&demand.provider), table)),
-                None => more |= parquet::listing(demand.provider.as_ref()).is_some(),
+                None => more |= parquet_listing(demand.provider.as_ref()).is_some(),
             }
         }
         (snapshot, more)
@@ -106,7 +90,7 @@ impl Finder<'_> {
             }
             let read = self.read(&demand, session).await;
             let read = read.inspect_err(|e| log::warn!("no statistics for {}: {e}", demand.name));
-            let took_io = parquet::listing(demand.provider.as_ref()).is_some();
+            let took_io = parquet_listing(demand.provider.as_ref()).is_some();
             (address(&demand.provider), read.ok().flatten(), took_io)
         };
         let (mut snapshot, mut any_io) = (Snapshot::default(), false);
@@ -163,7 +147,7 @@ impl Finder<'_> {
     }
 
     async fn read(&self, demand: &Demand, session: &dyn Session) -> Result<Option<Arc<Table>>> {
-        let Some(listing) = parquet::listing(demand.provider.as_ref()) else {
+        let Some(listing) = parquet_listing(demand.provider.as_ref()) else {
             return Ok(None);
         };
         let cache = &self.store.cache;

@@ -13,7 +13,6 @@ use datafusion::arrow::record_batch::RecordBatch;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::runtime::SpawnedTask;
 use datafusion::common::{Result, exec_datafusion_err, internal_datafusion_err};
-use datafusion::datasource::file_format::parquet::ParquetFormat;
 use datafusion::datasource::listing::{ListingTable, PartitionedFile};
 use datafusion::datasource::physical_plan::parquet::metadata::DFParquetMetadata;
 use datafusion::datasource::physical_plan::parquet::{ParquetAccessPlan, RowGroupAccess};
@@ -27,16 +26,6 @@ use futures::{StreamExt, TryStreamExt, stream};
 use super::cache::Cache;
 use super::demand::Demand;
 use super::{Table, layout};
-
-/// Other formats are not sampled: a CSV or JSON "file" may be a pipe.
-pub(super) fn listing(provider: &dyn TableProvider) -> Option<&ListingTable> {
-    let table = provider.downcast_ref::<ListingTable>()?;
-    table
-        .options()
-        .format
-        .is::<ParquetFormat>()
-        .then_some(table)
-}
 
 pub(super) async fn read(
     listing: &ListingTable,

@@ -19,7 +19,7 @@ use datafusion::physical_expr::create_physical_expr;
 use parking_lot::Mutex;
 
 use super::layout::{BLOCKS, RUN_ROWS};
-use super::table::Profile;
+use super::profile::Profile;
 use crate::algebra::expr::{any, is_builtin, named, subquery};
 
 /// The most answers of one kind that are remembered before they are all dropped.

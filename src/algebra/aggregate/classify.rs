@@ -1,6 +1,5 @@
 //! Writes each aggregate call in terms of measures. A new function is added here.
 
-use std::any::Any;
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::DataType;
@@ -9,45 +8,20 @@ use datafusion::common::{DFSchema, Result};
 use datafusion::functions_aggregate::any_value::AnyValue;
 use datafusion::functions_aggregate::approx_distinct::ApproxDistinct;
 use datafusion::functions_aggregate::average::Avg;
-use datafusion::functions_aggregate::bit_and_or_xor::{bit_and_udaf, bit_or_udaf};
-use datafusion::functions_aggregate::bool_and_or::{BoolAnd, BoolOr};
 use datafusion::functions_aggregate::count::Count;
 use datafusion::functions_aggregate::first_last::{FirstValue, LastValue};
-use datafusion::functions_aggregate::min_max::{Max, Min};
 use datafusion::functions_aggregate::{array_agg, median, nth_value, string_agg, sum};
 use datafusion::logical_expr::expr::AggregateFunction;
 use datafusion::logical_expr::{AggregateUDF, Expr, ExprSchemable, Volatility, cast, lit};
 use datafusion::optimizer::analyzer::type_coercion::TypeCoercionRewriter;
 
+use super::call::Call;
 use super::sum::Sum;
-use super::{AggregateSplit, Call, Measure, Split, decimal, state};
+use super::{AggregateSplit, Measure, Split, decimal, ignores_nulls, is, is_idempotent, state};
 use crate::EagerOptions;
 use crate::algebra::expr::{self, cast_to, conjuncts, named, or_else};
 use crate::algebra::fallible::may_fail;
 use crate::explain::Reason;
-
-/// Users register their own `sum`, so a function is known by its implementation.
-pub(crate) fn is<T: Any>(function: &AggregateUDF) -> bool {
-    (function.inner().as_ref() as &dyn Any).is::<T>()
-}
-
-pub(crate) fn is_idempotent(function: &AggregateUDF) -> bool {
-    is::<Min>(function)
-        || is::<Max>(function)
-        || is::<BoolAnd>(function)
-        || is::<BoolOr>(function)
-        || [bit_and_udaf(), bit_or_udaf()]
-            .iter()
-            .any(|known| **known == *function)
-}
-
-/// Whether a row on which the argument is NULL leaves the result unchanged.
-pub(crate) fn ignores_nulls(function: &AggregateUDF) -> bool {
-    is_idempotent(function)
-        || is::<sum::Sum>(function)
-        || is::<Count>(function)
-        || is::<Avg>(function)
-}
 
 /// DataFusion leaves DISTINCT to each function, and some ignore it.
 fn honours_distinct(function: &AggregateUDF) -> bool {

@@ -9,10 +9,10 @@ use datafusion::logical_expr::expr::AggregateFunction;
 use datafusion::logical_expr::utils::can_hash;
 use datafusion::logical_expr::{Expr, ExprSchemable, lit};
 
-use super::{Call, guarded};
+use super::call::{Call, guarded};
 use crate::algebra::expr::{self, case, cast_to, intern, is_within, null, uses};
 use crate::algebra::fallible::may_fail;
-use crate::algebra::nulls::{is_misdeclared, is_strict};
+use crate::algebra::nulls::is_strict;
 use crate::explain::Reason;
 
 /// What happens to the rows of an input on their way to the final aggregate.
@@ -141,7 +141,6 @@ impl Partial {
     fn can_be_key(&self, expr: &Expr, is_group_key: bool) -> bool {
         is_within(expr, &self.input)
             && !may_fail(expr, &self.input)
-            && !is_misdeclared(expr, &self.input)
             && (!self.position.padded || is_strict(expr))
             && expr.get_type(self.input()).is_ok_and(|data_type| {
                 can_hash(&data_type)

@@ -25,7 +25,9 @@ use datafusion::physical_expr::{GroupsAccumulatorAdapter, PhysicalExpr, create_p
 use parking_lot::Mutex;
 
 use super::accumulators::{Groups, OneGroup};
-use super::{Call, Measure, Partial, is};
+use super::call::Call;
+use super::functions::is;
+use super::partial::Partial;
 use crate::algebra::expr::null;
 use crate::explain::Reason;
 
@@ -140,9 +142,8 @@ impl Traits {
     }
 }
 
-/// Computes the state of `call` early. The state must then arrive as often as its
-/// rows would have, so no other input can shrink.
-pub(super) fn push(call: &Call, traits: &Traits, partial: &mut Partial) -> Result<Measure, Reason> {
+/// Computes the state of `call` early, and returns the call that merges it.
+pub(super) fn push(call: &Call, traits: &Traits, partial: &mut Partial) -> Result<Expr, Reason> {
     let text = call.clone().into_expr().to_string();
     let (local, mut guards) = partial.divide(&call.guards)?;
     partial.check_arguments(&call.args, &call.guards)?;
@@ -152,7 +153,7 @@ pub(super) fn push(call: &Call, traits: &Traits, partial: &mut Partial) -> Resul
         .as_ref()
         .is_none_or(|(_, largest)| *largest < rows)
     {
-        partial.largest_state = Some((text.clone(), rows));
+        partial.largest_state = Some((text, rows));
     }
     let step = |merges| {
         Arc::new(AggregateUDF::new_from_impl(Step {
@@ -192,7 +193,7 @@ pub(super) fn push(call: &Call, traits: &Traits, partial: &mut Partial) -> Resul
         guards,
     }
     .into_expr();
-    Ok(Measure::Whole(merge, Reason::NeedsDuplicates(text)))
+    Ok(merge)
 }
 
 /// The first or the second half of an aggregate function.

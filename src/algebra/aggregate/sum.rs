@@ -12,8 +12,9 @@ use datafusion::logical_expr::{
     BinaryExpr, Case, Expr, ExprSchemable, Operator, binary_expr, cast, lit,
 };
 
+use super::call::{Call, guarded};
 use super::decimal::{self, Width};
-use super::{Call, Partial, guarded};
+use super::partial::Partial;
 use crate::algebra::expr::{case, cast_to, is_within, or_else, size};
 use crate::algebra::fallible::{is_lossless, may_fail};
 use crate::explain::Reason;

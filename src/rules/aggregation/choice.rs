@@ -87,7 +87,7 @@ impl Chooser<'_> {
             return Err(Reason::NoJoinBelow);
         }
 
-        if self.context.eager.memory_limit().is_some() {
+        if self.context.host.memory_limit().is_some() {
             for proposal in proposals.iter_mut().filter(|proposal| proposal.is_open()) {
                 if let Ok(candidate) = &proposal.candidate {
                     let pushed = self.apply(candidate, false)?.build()?;

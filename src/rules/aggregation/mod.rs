@@ -10,15 +10,16 @@ use datafusion::logical_expr::{Aggregate, LogicalPlan};
 use datafusion::optimizer::common_subexpr_eliminate::CommonSubexprEliminate;
 use datafusion::optimizer::simplify_expressions::SimplifyExpressions;
 
-use super::context::{Context, cost_based_rule, map_inputs};
+use super::context::{Context, cost_based_rule};
 use crate::algebra::names::Label;
-use crate::algebra::nulls::with_true_nullability;
 use crate::algebra::plan::Plan;
 use crate::explain::{journal, list};
+use crate::rules::walk::map_inputs;
+use crate::workarounds::nullability::with_true_nullability;
 use choice::Chooser;
 use query::Query;
 
-pub(super) const NAME: &str = "eager_aggregation";
+const NAME: &str = "eager_aggregation";
 
 cost_based_rule! {
     /// Computes aggregates in part below joins and unions, where that is cheaper.

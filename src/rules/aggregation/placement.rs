@@ -8,10 +8,10 @@ use datafusion::logical_expr::{Expr, LogicalPlan, Union, lit};
 
 use crate::algebra::aggregate::Partial;
 use crate::algebra::expr::{columns, intern, named, substitute};
-use crate::algebra::keys::passes_on_dependencies;
 use crate::algebra::lineage::Peeled;
-use crate::algebra::nulls::is_misdeclared;
 use crate::algebra::plan::{self, Plan, numbered};
+use crate::workarounds::dependencies::passes_on_dependencies;
+use crate::workarounds::nullability::is_misdeclared;
 
 const KEY: &str = "__eager_key_";
 const CALL: &str = "__eager_partial_";

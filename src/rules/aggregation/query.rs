@@ -10,17 +10,18 @@ use super::placement::group_by;
 use super::site::Site;
 use crate::EagerOptions;
 use crate::algebra::aggregate::{Classifier, Measure, Partial, placeholder};
-use crate::algebra::expr::{self, columns, intern, named, without_repeated_sorts};
-use crate::algebra::fallible::is_fragile;
+use crate::algebra::expr::{self, columns, intern, named};
 use crate::algebra::join_tree::{self, JoinTree};
 use crate::algebra::joins;
 use crate::algebra::keys::is_unique;
 use crate::algebra::lineage::has_grouping_sets;
-use crate::algebra::nulls::{well_declared, without_truth_tests};
 use crate::algebra::plan::{self, Plan, inputs};
 use crate::explain::Reason;
 use crate::options::runs_on_cluster;
 use crate::rules::context::Context;
+use crate::workarounds::nullability::{well_declared, without_truth_tests};
+use crate::workarounds::repeated_sorts::without_repeated_sorts;
+use crate::workarounds::short_circuits::is_fragile;
 
 /// An aggregate node, taken apart.
 #[derive(Debug, Clone)]
@@ -100,7 +101,7 @@ impl Query {
             schema: root.schema(),
             grouped,
             options: &options,
-            splits: context.eager.splits(),
+            splits: &context.host.splits,
             measures: vec![],
         };
         let results = aggregate.aggr_expr.iter().map(|call| {

@@ -16,12 +16,12 @@ use datafusion::logical_expr::{
 use super::outer::{self, computes_fallibly, is_correlated, is_equality_only, refers};
 use super::unnest::{Keyed, Ordered, Unnester};
 use crate::algebra::expr::{self, case, columns, substitute};
-use crate::algebra::fallible::Guard;
 use crate::algebra::keys::is_unique;
 use crate::algebra::lineage::Peeled;
 use crate::algebra::names::Names;
 use crate::algebra::plan::{self, Plan, numbered};
 use crate::explain::Reason;
+use crate::workarounds::boolean_case::Guard;
 
 /// The outer rows, and the subqueries joined to them so far.
 pub(super) struct Lookups<'a> {

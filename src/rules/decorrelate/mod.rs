@@ -17,11 +17,10 @@ use crate::EagerOptions;
 use crate::algebra::expr::{self, columns, named, subquery};
 use crate::algebra::lineage::has_grouping_sets;
 use crate::algebra::names::{Label, Names};
-use crate::algebra::nulls::refresh;
-use crate::algebra::plan::{
-    self, Plan, any_expr, any_node, changes_rows, inputs, tables, with_inputs,
-};
+use crate::algebra::plan::{self, Plan, any_expr, any_node, inputs, tables, with_inputs};
 use crate::explain::{journal, list};
+use crate::workarounds::changed_rows::changes_rows;
+use crate::workarounds::nullability::refresh;
 use lookup::Lookups;
 
 const NAME: &str = "eager_decorrelation";

@@ -18,9 +18,9 @@ use crate::algebra::expr::{self, columns, conjuncts, intern, operands, subquery}
 use crate::algebra::fallible::may_fail;
 use crate::algebra::lineage::{has_grouping_sets, suppliers};
 use crate::algebra::names::Label;
-use crate::algebra::plan::{self, Plan, any_expr, any_node, inputs, is_repeatable, numbered};
+use crate::algebra::plan::{self, Plan, any_expr, any_node, inputs, numbered};
+use crate::algebra::sources::{can_rescan, is_repeatable};
 use crate::explain::Reason;
-use crate::statistics::can_rescan;
 
 /// Whether the node `plan` itself refers to the outer query.
 pub(super) fn refers(plan: &LogicalPlan) -> bool {

@@ -15,12 +15,13 @@ use super::outer::{Use, factored, is_correlated};
 use crate::algebra::aggregate::state::of_no_rows;
 use crate::algebra::expr::{self, case, columns, intern, named, or_else, substitute};
 use crate::algebra::joins::{self, Role, condition};
-use crate::algebra::keys::passes_on_dependencies;
 use crate::algebra::lineage::{Peeled, has_grouping_sets};
 use crate::algebra::names::{Label, Names};
-use crate::algebra::nulls::well_declared;
 use crate::algebra::plan::{self, Plan, numbered};
 use crate::explain::Reason;
+use crate::workarounds::dependencies::passes_on_dependencies;
+use crate::workarounds::nullability::well_declared;
+use crate::workarounds::repeated_sorts::drop_repeats;
 
 /// A plan whose rows each belong to the outer values in `keys`.
 pub(super) struct Keyed {
@@ -405,7 +406,7 @@ impl Ordered {
         match core.as_ref() {
             LogicalPlan::Sort(sort) if sort.fetch.is_none() => {
                 let mut order = sort.expr.clone();
-                expr::drop_repeats(&mut order);
+                drop_repeats(&mut order);
                 Ok(Self {
                     input: plan::filter(Arc::clone(&sort.input), conditions)?,
                     outputs,

@@ -6,8 +6,9 @@ use datafusion::common::{Result, internal_err};
 use datafusion::logical_expr::{Expr, JoinType, LogicalPlan};
 
 use super::graph::Class;
-use super::model::{Model, Tree};
+use super::model::Model;
 use super::set::Set;
+use super::tree::Tree;
 use crate::algebra::expr::columns;
 use crate::algebra::joins;
 use crate::algebra::names::{Label, Names};

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use datafusion::common::{Column, Result};
 use datafusion::logical_expr::{Expr, JoinType, LogicalPlan, Operator};
 
-use super::model::Tree;
 use super::set::Set;
+use super::tree::Tree;
 use crate::algebra::expr::{conjuncts, operands};
 use crate::algebra::fallible::may_fail;
 use crate::algebra::join_tree::is_leaf;

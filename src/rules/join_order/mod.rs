@@ -5,24 +5,29 @@ mod graph;
 mod model;
 mod search;
 mod set;
+mod tree;
 
 use std::sync::Arc;
 
 use datafusion::common::Result;
 use datafusion::logical_expr::{Expr, LogicalPlan};
 
-use super::context::{Context, cost_based_rule, map_inputs};
+use super::context::{Context, cost_based_rule};
 use crate::algebra::expr::{columns, intern, uses};
 use crate::algebra::join_tree::{JoinTree, fenced, is_leaf};
 use crate::algebra::names::Label;
 use crate::algebra::plan::{self, Plan, tables};
 use crate::explain::{Decision, JoinStep, Order, Reason, journal, list};
+use crate::rules::walk::map_inputs;
+use crate::workarounds::leaf_projections::EXTRACTED;
+use crate::workarounds::piecewise_join;
 use graph::{Graph, obstacle};
-use model::{Model, Tree};
+use model::Model;
 use search::search;
 use set::Set;
+use tree::Tree;
 
-pub(super) const NAME: &str = "eager_join_order";
+const NAME: &str = "eager_join_order";
 
 cost_based_rule! {
     /// Joins tables in the order that is estimated to cost least.
@@ -49,13 +54,7 @@ cost_based_rule! {
 }
 
 pub(super) fn rewrite(context: &Context, plan: &Plan) -> Result<Option<LogicalPlan>> {
-    if context
-        .config
-        .options()
-        .optimizer
-        .enable_piecewise_merge_join
-    {
-        // With its inputs exchanged, that operator claims an order that its rows lack.
+    if piecewise_join::is_enabled(&context.config.options()) {
         let reason = Reason::Unsupported("datafusion.optimizer.enable_piecewise_merge_join");
         journal::note(NAME, || subject(plan), Some(reason));
         return Ok(None);
@@ -101,7 +100,7 @@ fn choose(context: &Context, graph: &Graph, outputs: &[Expr]) -> Result<Option<P
         .iter()
         .take(1)
         .flat_map(|leaf| leaf.plan.schema().fields());
-    if force && marked.any(|field| field.name().starts_with("__datafusion_extracted")) {
+    if force && marked.any(|field| field.name().starts_with(EXTRACTED)) {
         return Ok(None);
     }
     let mut model = Model::new(graph, &context.estimator, outputs)?;
@@ -137,7 +136,7 @@ fn choose(context: &Context, graph: &Graph, outputs: &[Expr]) -> Result<Option<P
     };
     let verdict = match is_better.then(|| builder.build(&best)).transpose()? {
         None => Err(Reason::WrittenOrderIsGood),
-        Some(plan) if context.eager.memory_limit().is_none() => Ok(plan),
+        Some(plan) if context.host.memory_limit().is_none() => Ok(plan),
         Some(plan) => {
             let [before, after] = [&graph.root, &plan].map(|plan| context.estimator.estimate(plan));
             context.fits(before.memory, &after).map(|()| plan)

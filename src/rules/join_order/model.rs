@@ -11,37 +11,14 @@ use datafusion::logical_expr::{Expr, LogicalPlan};
 
 use super::graph::Graph;
 use super::set::Set;
+use super::tree::Tree;
 use crate::algebra::expr::columns;
-use crate::algebra::joins::{condition, side_by_side};
+use crate::algebra::expr::side_by_side;
+use crate::algebra::joins::condition;
 use crate::algebra::plan::inputs;
 use crate::cost::join::{KeySide, composite_bonus, equal_keys};
 use crate::cost::work::{self, Input};
 use crate::cost::{ColumnEstimate, Estimate, Estimator};
-
-/// A way to join a set of leaves.
-#[derive(Debug)]
-pub(super) struct Tree {
-    pub set: Set,
-    pub rows: f64,
-    /// The work of the joins, without that of the leaves.
-    pub cost: f64,
-    pub inputs: Option<[Rc<Tree>; 2]>,
-}
-
-impl Tree {
-    /// Each join with its inputs, and after them.
-    pub fn joins(&self) -> Vec<(&Self, [&Self; 2])> {
-        let (mut joins, mut pending) = (vec![], vec![self]);
-        while let Some(tree) = pending.pop() {
-            if let Some([left, right]) = &tree.inputs {
-                joins.push((tree, [left.as_ref(), right.as_ref()]));
-                pending.extend([left.as_ref(), right.as_ref()]);
-            }
-        }
-        joins.reverse();
-        joins
-    }
-}
 
 /// A column that costs something to carry, until it has met all the leaves it is tested with.
 struct Carried {

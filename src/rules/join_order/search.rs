@@ -4,8 +4,9 @@ use std::rc::Rc;
 
 use datafusion::common::{HashMap, Result, internal_datafusion_err};
 
-use super::model::{Model, Tree};
+use super::model::Model;
 use super::set::Set;
+use super::tree::Tree;
 
 /// The best way to join `inputs`, and whether the search was exact.
 pub(super) fn search(

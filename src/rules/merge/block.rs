@@ -6,11 +6,13 @@ use datafusion::common::{DFSchema, DFSchemaRef, NullEquality, Result};
 use datafusion::logical_expr::{Expr, ExprSchemable, Join, JoinType, LogicalPlan, lit};
 
 use super::source::Source;
-use crate::algebra::expr::{self, columns, position, substitute, without_repeated_sorts};
+use crate::algebra::expr::{self, columns, position, substitute};
 use crate::algebra::fallible::is_lossless;
 use crate::algebra::joins::{self, condition, key_pair};
+use crate::algebra::lineage::group_keys;
 use crate::algebra::lineage::{Peeled, has_grouping_sets};
 use crate::algebra::plan::Plan;
+use crate::workarounds::repeated_sorts::without_repeated_sorts;
 
 #[derive(Debug, Clone)]
 pub(super) struct Block {
@@ -45,10 +47,10 @@ impl Block {
             exprs.iter().map(inline).collect::<Result<Vec<_>>>()
         };
         let (keys, calls) = (
-            inline(&aggregate.group_expr)?,
+            inline(&group_keys(aggregate))?,
             inline(&aggregate.aggr_expr)?,
         );
-        if has_grouping_sets(&keys)
+        if has_grouping_sets(&aggregate.group_expr)
             || !calls
                 .iter()
                 .all(|call| matches!(call, Expr::AggregateFunction(_)))

@@ -12,15 +12,18 @@ use super::NAME;
 use super::block::{Block, Kind, Link};
 use super::source::{Source, is_join_key, renumber, tables_of};
 use crate::algebra::aggregate::ignores_nulls;
-use crate::algebra::expr::{columns, has_zoned_constant, intern, named, substitute};
-use crate::algebra::fallible::{Guard, is_fragile, may_fail};
+use crate::algebra::expr::{columns, intern, named, substitute};
+use crate::algebra::fallible::may_fail;
 use crate::algebra::joins;
 use crate::algebra::names::Label;
-use crate::algebra::nulls::well_declared;
 use crate::algebra::plan::{self, Plan, numbered, tables};
 use crate::explain::{Reason, journal, list};
 use crate::normalize;
 use crate::rules::context::Context;
+use crate::workarounds::boolean_case::Guard;
+use crate::workarounds::nullability::well_declared;
+use crate::workarounds::short_circuits::is_fragile;
+use crate::workarounds::zoned_constants::has_zoned_constant;
 
 /// The OR of the members' conditions is tested early only if it keeps less than this.
 const WORTH_FILTERING: f64 = 0.85;

@@ -12,18 +12,20 @@ use datafusion::logical_expr::{Expr, FetchType, JoinType, LogicalPlan, SkipType}
 use datafusion::optimizer::common_subexpr_eliminate::CommonSubexprEliminate;
 use datafusion::optimizer::simplify_expressions::SimplifyExpressions;
 
-use super::context::{Context, bottom_up, cost_based_rule, map_inputs};
+use super::context::{Context, cost_based_rule};
 use crate::algebra::expr::{self, columns};
 use crate::algebra::join_tree::is_leaf;
 use crate::algebra::joins;
 use crate::algebra::keys::is_unique;
 use crate::algebra::names::Label;
 use crate::algebra::plan::{self, Plan, inputs, is_sorted};
+use crate::algebra::sources::is_bounded;
 use crate::cost::work;
+use crate::rules::walk::{bottom_up, map_inputs};
 use block::{Block, Link};
 use group::{Member, merge};
 
-pub(super) const NAME: &str = "eager_subquery_merging";
+const NAME: &str = "eager_subquery_merging";
 
 cost_based_rule! {
     /// Computes several aggregates of the same input in one pass, with FILTER clauses.
@@ -119,7 +121,8 @@ fn scalar_subqueries(context: &Context, node: &Plan) -> Result<Option<Plan>> {
             }
         });
     }
-    if subqueries.len() < 2 || is_sorted(&input) {
+    // A join would lose the order of its input, or wait for the end of a stream.
+    if subqueries.len() < 2 || is_sorted(&input) || !is_bounded(&input) {
         return Ok(None);
     }
     let relation = TableReference::bare(context.names.next(Label::Merged));

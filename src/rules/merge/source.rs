@@ -5,13 +5,14 @@ use std::sync::Arc;
 use datafusion::common::{Column, DFSchema, Result, TableReference};
 use datafusion::logical_expr::{Expr, JoinType, LogicalPlan, Operator};
 
+use crate::algebra::expr::side_by_side;
 use crate::algebra::expr::{self, conjuncts, intern, operands, substitute};
-use crate::algebra::joins::{both_sides, condition, side_by_side};
+use crate::algebra::joins::{both_sides, condition};
 use crate::algebra::lineage::Peeled;
-use crate::algebra::nulls::without_truth_tests;
-use crate::algebra::plan::{self, Plan, for_each_node, is_repeatable, whole_table};
+use crate::algebra::plan::{self, Plan, for_each_node, whole_table};
+use crate::algebra::sources::{identity, is_repeatable};
 use crate::normalize;
-use crate::statistics::identity;
+use crate::workarounds::nullability::without_truth_tests;
 
 /// The most ways that are tried to pair up the tables of a self-join.
 const MAX_PAIRINGS: usize = 24;

@@ -1,22 +1,18 @@
 //! What is true of every row of a plan.
 
 use std::rc::Rc;
-use std::sync::Arc;
 
-use datafusion::common::{DFSchema, DFSchemaRef};
-use datafusion::config::ConfigOptions;
-use datafusion::logical_expr::simplify::SimplifyContext;
-use datafusion::logical_expr::utils::split_conjunction;
+use datafusion::common::DFSchema;
 use datafusion::logical_expr::{Expr, JoinType, LogicalPlan};
-use datafusion::optimizer::OptimizerConfig;
-use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 
-use super::derive::restate;
-use crate::algebra::expr::{self, columns, conjuncts, intern, is_within, substitute};
+use super::links::restate;
+use crate::algebra::expr::{self, columns, conjuncts, intern, is_within, qualified};
 use crate::algebra::fallible::may_fail;
-use crate::algebra::joins::Role;
+use crate::algebra::joins::{Role, both_sides, residual};
+use crate::algebra::lineage::{group_keys, has_grouping_sets};
 use crate::algebra::plan::{PerPlan, Plan, exact_filters, inputs};
 use crate::normalize;
+use crate::workarounds::pinned_columns::unpinned;
 
 /// The most facts kept for one node, so that wide joins stay cheap to plan.
 const MAX_FACTS: usize = 32;
@@ -24,14 +20,12 @@ const MAX_FACTS: usize = 32;
 const MAX_OPERATORS: usize = 64;
 
 pub(super) struct Facts {
-    options: Arc<ConfigOptions>,
     done: PerPlan<Vec<Expr>>,
 }
 
 impl Facts {
-    pub fn new(config: &dyn OptimizerConfig) -> Self {
+    pub fn new() -> Self {
         Self {
-            options: config.options(),
             done: PerPlan::new(),
         }
     }
@@ -52,7 +46,7 @@ impl Facts {
 
     fn gather(&self, plan: &Plan) -> Vec<Expr> {
         let safe = |predicate: &Expr| {
-            let mut parts = conjuncts(predicate);
+            let mut parts = qualified(predicate, plan.schema()).map_or(vec![], |p| conjuncts(&p));
             parts.retain(|part| {
                 let mut operators = 0;
                 expr::for_each(part, |node| {
@@ -81,7 +75,11 @@ impl Facts {
             }
             (LogicalPlan::SubqueryAlias(_), [input]) => lifted(input, &columns(input.schema())),
             (LogicalPlan::Projection(projection), [input]) => lifted(input, &projection.expr),
-            (LogicalPlan::Aggregate(aggregate), [input]) => lifted(input, &aggregate.group_expr),
+            (LogicalPlan::Aggregate(aggregate), [input])
+                if !has_grouping_sets(&aggregate.group_expr) =>
+            {
+                lifted(input, &group_keys(aggregate))
+            }
             (LogicalPlan::Union(_), [first, rest @ ..]) => {
                 let mut shared = lifted(first, &columns(first.schema()));
                 for input in rest {
@@ -107,8 +105,17 @@ impl Facts {
                     join.join_type,
                     JoinType::Inner | JoinType::LeftSemi | JoinType::RightSemi
                 ) {
-                    facts.extend((0..2).flat_map(|target| restate(join, target, self)));
-                    facts.extend(join.filter.iter().flat_map(safe));
+                    for target in (0..2).filter(|target| roles[*target].returned) {
+                        facts.extend(restate(join, target, &self.of([right, left][target])));
+                    }
+                    if both_sides(join).is_ok() {
+                        let tests = residual(join).into_iter();
+                        facts.extend(
+                            tests
+                                .filter(|test| is_within(test, plan.schema()))
+                                .flat_map(|test| safe(&test)),
+                        );
+                    }
                 }
                 facts
             }
@@ -116,75 +123,20 @@ impl Facts {
         }
     }
 
-    /// `predicate` as DataFusion's simplifier and the normalization rule would leave it,
-    /// unless it is constant or could fail.
-    pub fn canonical(&self, predicate: Expr, schema: &DFSchemaRef) -> Option<Expr> {
-        let context = SimplifyContext::builder()
-            .with_schema(Arc::clone(schema))
-            .with_config_options(Arc::clone(&self.options));
-        let simple = ExprSimplifier::new(context.build())
-            .simplify(predicate)
-            .ok()?;
-        normalize(simple, schema)
-            .ok()
-            .filter(|p| is_within(p, schema) && !may_fail(p, schema))
-    }
-
-    /// Whether `predicate` is already tested, wherever `push_down_filter` would take it.
-    #[recursive::recursive]
-    pub fn holds(&self, plan: &Plan, predicate: &Expr) -> bool {
-        let parts = split_conjunction(predicate);
-        if parts.len() > 1 {
-            return parts.into_iter().all(|part| self.holds(plan, part));
-        }
-        let below = |input: &Plan, values: &[Expr]| {
-            let values: Vec<_> = values.iter().map(|value| value.clone().unalias()).collect();
-            let Ok(lowered) = substitute(predicate, plan.schema(), &values) else {
-                return false;
-            };
-            let is_renaming = predicate.column_refs().into_iter().all(|column| {
-                let index = plan.schema().maybe_index_of_column(column);
-                matches!(
-                    index.and_then(|index| values.get(index)),
-                    Some(Expr::Column(_))
-                )
-            });
-            match is_renaming {
-                true => self.holds(input, &lowered),
-                // Where it turns constant, `push_down_filter` leaves no trace of it.
-                false if !lowered.any_column_refs() => true,
-                false => self
-                    .canonical(lowered, input.schema())
-                    .is_some_and(|p| self.holds(input, &p)),
-            }
-        };
-        let states = |filter: &Expr| {
-            split_conjunction(filter)
-                .into_iter()
-                .any(|part| implies(part, predicate, plan.schema()))
-        };
-        match plan.as_ref() {
-            LogicalPlan::TableScan(scan) => scan.filters.iter().any(states),
-            LogicalPlan::Filter(filter) => {
-                states(&filter.predicate) || self.holds(&filter.input, predicate)
-            }
-            LogicalPlan::Projection(projection) => below(&projection.input, &projection.expr),
-            LogicalPlan::Aggregate(aggregate) => below(&aggregate.input, &aggregate.group_expr),
-            LogicalPlan::SubqueryAlias(_) | LogicalPlan::Union(_) => inputs(plan)
-                .iter()
-                .all(|input| below(input, &columns(input.schema()))),
-            LogicalPlan::Join(join) if join.filter.iter().any(states) => true,
-            _ => inputs(plan)
-                .iter()
-                .any(|input| is_within(predicate, input.schema()) && self.holds(input, predicate)),
-        }
+    /// Whether the facts of `plan` make `predicate` redundant.
+    pub fn imply(&self, plan: &Plan, predicate: &Expr) -> bool {
+        let facts = self.of(plan);
+        facts
+            .iter()
+            .any(|fact| implies(fact, predicate, plan.schema()))
     }
 }
 
 /// Whether `known` makes `predicate` redundant: it is the same, or a tighter bound.
-fn implies(known: &Expr, predicate: &Expr, schema: &DFSchema) -> bool {
+pub(super) fn implies(known: &Expr, predicate: &Expr, schema: &DFSchema) -> bool {
     use datafusion::logical_expr::Operator::*;
     if let (Expr::BinaryExpr(a), Expr::BinaryExpr(b)) = (known, predicate)
+        && b.op != IsNotDistinctFrom
         && a.left == b.left
         && let Some(order) = a
             .right
@@ -202,8 +154,9 @@ fn implies(known: &Expr, predicate: &Expr, schema: &DFSchema) -> bool {
         };
     }
     let normal = |expr: &Expr| normalize(expr.clone(), schema).ok();
-    known == predicate
-        || known.column_refs() == predicate.column_refs() && normal(known) == normal(predicate)
+    let is_same = |a: &Expr, b: &Expr| a == b || normal(a) == normal(b);
+    known.column_refs() == predicate.column_refs()
+        && (is_same(known, predicate) || is_same(&unpinned(known), predicate))
 }
 
 /// `fact`, which is about an input, restated over a node whose columns are `outputs`.

@@ -5,7 +5,6 @@
 //! those parts open as tables. [`ShardAggregation`] then moves aggregates into them.
 
 mod calls;
-mod exec;
 mod partial;
 mod portable;
 mod remote;
@@ -25,9 +24,10 @@ use crate::algebra::names::Label;
 use crate::algebra::plan::Plan;
 use crate::explain::{Decision, Push, Reason, journal};
 use remote::Remote;
+pub(crate) use scans::FEDERATION;
 pub use scans::RemoteScans;
 
-pub(super) const NAME: &str = "eager_shard_aggregation";
+const NAME: &str = "eager_shard_aggregation";
 
 cost_based_rule! {
     /// Has each federated source aggregate its own rows, so that only groups cross

@@ -15,12 +15,12 @@ use datafusion::optimizer::{OptimizerContext, OptimizerRule};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::projection::{ProjectionExec, ProjectionExpr};
 
-use super::exec::RemoteExec;
 use super::portable::Portable;
 use crate::algebra::expr::{columns, intern, substitute};
 use crate::algebra::lineage::Peeled;
 use crate::algebra::names::{Label, Names};
 use crate::algebra::plan::{self, Plan, numbered, tables};
+use crate::physical::RemoteExec;
 
 /// datafusion-federation's optimizer rule.
 pub(super) type Federation = Arc<dyn OptimizerRule + Send + Sync>;

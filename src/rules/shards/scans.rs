@@ -13,9 +13,12 @@ use crate::algebra::expr::columns;
 use crate::algebra::names::Names;
 use crate::algebra::plan::{self, Plan, any_expr, any_node};
 use crate::explain::journal;
-use crate::rules::context::map_inputs;
+use crate::rules::walk::map_inputs;
 
 const NAME: &str = "eager_remote_scans";
+
+/// The name of datafusion-federation's optimizer rule.
+pub(crate) const FEDERATION: &str = "federation_optimizer_rule";
 
 /// Lets filters, projections and limits reach the SQL of federated sources, and makes
 /// a source's errors name it.
@@ -36,7 +39,7 @@ pub struct RemoteScans {
 impl RemoteScans {
     /// The rule that goes before `rule`, if that is datafusion-federation's.
     pub fn before(rule: &Arc<dyn OptimizerRule + Send + Sync>) -> Option<Self> {
-        (rule.name() == "federation_optimizer_rule").then(|| Self {
+        (rule.name() == FEDERATION).then(|| Self {
             federation: Arc::clone(rule),
         })
     }

@@ -14,11 +14,12 @@ use crate::algebra::aggregate::{ignores_nulls, is};
 use crate::algebra::expr::{self, columns, conjuncts, intern, position, subquery, substitute};
 use crate::algebra::fallible::may_fail;
 use crate::algebra::joins::{Role, both_sides, condition, rejoin};
-use crate::algebra::lineage::{has_grouping_sets, peel};
+use crate::algebra::lineage::{group_keys, has_grouping_sets, peel};
 use crate::algebra::names::{Label, Names};
 use crate::algebra::plan::{self, Plan, exact_filters, numbered, whole_table};
+use crate::algebra::sources::{can_rescan, identity};
 use crate::rules::aggregation::placement::group_by;
-use crate::statistics::{can_rescan, identity};
+use crate::workarounds::zoned_constants::has_zoned_constant;
 
 /// How to get one of the original plans from the fused one.
 #[derive(Debug, Clone, Default)]
@@ -43,7 +44,7 @@ impl View {
             let is_fixed = |node: &Expr| node.is_volatile_node() || subquery(node).is_some();
             let restated = expr::inline(expr, original, &self.outputs).ok()?;
             let grew = expr::is_large(&restated) && expr::size(&restated) > 2 * expr::size(expr);
-            (!grew && !expr::any(expr, is_fixed) && !expr::has_zoned_constant(&restated))
+            (!grew && !expr::any(expr, is_fixed) && !has_zoned_constant(&restated))
                 .then_some(restated)
         };
         exprs.iter().map(restate).collect()
@@ -255,7 +256,7 @@ fn aggregates(nodes: [&Aggregate; 2], names: &Names) -> Option<Fused> {
     }
     let inputs = nodes.map(|node| &node.input);
     let input = fuse(inputs, names)?;
-    let keys = input.restate(nodes.map(|node| node.group_expr.as_slice()), inputs)?;
+    let keys = input.restate(nodes.map(group_keys).each_ref().map(Vec::as_slice), inputs)?;
     let calls = input.restate(nodes.map(|node| node.aggr_expr.as_slice()), inputs)?;
     let is_safe = |[a, b]: &[Vec<Expr>; 2]| input.can_evaluate([a, b], input.plan.schema());
     // Without keys, a FILTER guards its argument, and statistics may answer some calls.

@@ -1,26 +1,22 @@
 //! Computes a repeated part of a query once.
 
-mod exec;
 mod fuse;
 mod repeats;
-mod run;
 
 use std::sync::Arc;
 
 use datafusion::common::Result;
-use datafusion::common::tree_node::Transformed;
 use datafusion::logical_expr::LogicalPlan;
+use datafusion::optimizer::OptimizerConfig;
 use datafusion::optimizer::common_subexpr_eliminate::CommonSubexprEliminate;
 use datafusion::optimizer::push_down_filter::PushDownFilter;
-use datafusion::optimizer::{OptimizerConfig, OptimizerRule};
 
-use super::context::{Context, map_inputs};
+use super::context::{Context, cost_based_rule};
 use crate::algebra::plan::{self, Plan, subqueries, tables};
 use crate::algebra::shared::Shared;
 use crate::explain::{Reason, journal, list};
 use crate::options::runs_on_cluster;
-use crate::{Eager, EagerOptions};
-pub(crate) use exec::SharedPlanner;
+use crate::rules::walk::map_inputs;
 use fuse::{View, fuse};
 
 const NAME: &str = "eager_subplan_sharing";
@@ -34,50 +30,38 @@ const WORTH_PLANNING: f64 = 5e6;
 /// The bytes that the kept rows may add to what the query needed anyway.
 const SPARE_BYTES: f64 = 1e6;
 
-/// Runs a join, aggregate or window once where a query has it several times, as it
-/// does when a CTE or view is used twice.
-///
-/// ```text
-/// Join: a.k = b.k                          Join: a.k = b.k
-///   Aggregate: k, year; sum(x)               Filter: year = 1
-///     Filter: year = 1, t                      Shared
-///   Aggregate: k, year; max(y)      =>           Aggregate: k, year; sum(x), max(y)
-///     Filter: year = 2, t                          Filter: year = 1 OR year = 2, t
-///                                            Filter: year = 2
-///                                              Shared, the same rows
-/// ```
-///
-/// The uses may differ in their columns, aggregate calls and filters (Bruno and others,
-/// "Computation Reuse via Fusion in Amazon Athena", 2022), provided that:
-///
-/// 1. they read the same memory or Parquet tables, and nothing in them is volatile;
-/// 2. each filter that they differ in can be tested on the shared rows;
-/// 3. nothing that may fail meets a row that its own use lacks;
-/// 4. no LIMIT above would have stopped a use early.
-///
-/// Only the crate's query planner can run the result, so that is where this rule runs.
-#[derive(Debug)]
-pub(crate) struct SubplanSharing<'a>(pub &'a Eager);
+cost_based_rule! {
+    /// Runs a join, aggregate or window once where a query has it several times, as it
+    /// does when a CTE or view is used twice.
+    ///
+    /// ```text
+    /// Join: a.k = b.k                          Join: a.k = b.k
+    ///   Aggregate: k, year; sum(x)               Filter: year = 1
+    ///     Filter: year = 1, t                      Shared
+    ///   Aggregate: k, year; max(y)      =>           Aggregate: k, year; sum(x), max(y)
+    ///     Filter: year = 2, t                          Filter: year = 1 OR year = 2, t
+    ///                                            Filter: year = 2
+    ///                                              Shared, the same rows
+    /// ```
+    ///
+    /// The uses may differ in their columns, aggregate calls and filters (Bruno and others,
+    /// "Computation Reuse via Fusion in Amazon Athena", 2022), provided that:
+    ///
+    /// 1. they read the same memory or Parquet tables, and nothing in them is volatile;
+    /// 2. each filter that they differ in can be tested on the shared rows;
+    /// 3. nothing that may fail meets a row that its own use lacks;
+    /// 4. no LIMIT above would have stopped a use early.
+    ///
+    /// Only the crate's query planner can run the result, so that is where this rule runs.
+    SubplanSharing, subplan_sharing, rewrite
+}
 
-impl OptimizerRule for SubplanSharing<'_> {
-    fn name(&self) -> &str {
-        NAME
+fn rewrite(context: &Context, plan: &Plan) -> Result<Option<LogicalPlan>> {
+    if runs_on_cluster(&context.config.options()) {
+        return Ok(None);
     }
-
-    fn rewrite(
-        &self,
-        plan: LogicalPlan,
-        config: &dyn OptimizerConfig,
-    ) -> Result<Transformed<LogicalPlan>> {
-        let options = config.options();
-        if !EagerOptions::of(&options).subplan_sharing || runs_on_cluster(&options) {
-            return Ok(Transformed::no(plan));
-        }
-        Ok(Context::run(NAME, self.0, config, plan, |context, plan| {
-            let mut budget = MAX_PARTS;
-            Ok(share_all(context, plan, &mut budget)?.map(Arc::unwrap_or_clone))
-        }))
-    }
+    let mut budget = MAX_PARTS;
+    Ok(share_all(context, plan, &mut budget)?.map(Arc::unwrap_or_clone))
 }
 
 /// Shares the repeats in `plan`, the largest first.
@@ -195,7 +179,7 @@ impl Group {
     /// Compares whole queries, since a join above a use may let it skip row groups.
     fn pays(&self, context: &Context, before: &Plan, after: &Plan) -> Result<(), Reason> {
         // The kept rows cannot spill, as what they replace could.
-        if context.eager.memory_limit().is_some() {
+        if context.host.memory_limit().is_some() {
             return Err(Reason::MemoryLimit);
         }
         let [before, after] = [before, after].map(|root| {

@@ -8,7 +8,7 @@ use datafusion::logical_expr::LogicalPlan;
 
 use crate::algebra::lineage::peel;
 use crate::algebra::plan::{Plan, inputs, own_subqueries};
-use crate::statistics::identity;
+use crate::algebra::sources::identity;
 
 /// Lists of joins, aggregates and windows that look alike. Larger ones come first.
 pub(super) fn find(plan: &Plan) -> Vec<Vec<Plan>> {

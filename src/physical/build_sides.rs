@@ -25,8 +25,8 @@ use crate::algebra::lineage::peel;
 use crate::algebra::plan::{Plan, inputs, own_subqueries};
 use crate::cost::{Estimate, Estimator, work};
 use crate::options::runs_on_cluster;
-use crate::rules::hazard;
 use crate::statistics::Snapshot;
+use crate::workarounds::hazards::hazard;
 
 tokio::task_local! {
     static CHOICES: Choices;
@@ -57,7 +57,7 @@ struct Choice {
 
 /// The choices for one query. Joins that look alike are listed inputs first.
 #[derive(Debug, Clone, Default)]
-pub(super) struct Choices(HashMap<Signature, VecDeque<Choice>>);
+pub(crate) struct Choices(HashMap<Signature, VecDeque<Choice>>);
 
 impl Choices {
     pub fn for_plan(plan: &LogicalPlan, statistics: Snapshot, config: &ConfigOptions) -> Self {
@@ -217,7 +217,7 @@ impl Choice {
 /// Stands in for the session's `join_selection`, which still runs, but without its
 /// swaps where [`Choices`] covers the plan.
 #[derive(Debug)]
-pub(super) struct BuildSides(Arc<dyn PhysicalOptimizerRule + Send + Sync>);
+pub(crate) struct BuildSides(Arc<dyn PhysicalOptimizerRule + Send + Sync>);
 
 impl BuildSides {
     pub fn wrap(rule: &mut Arc<dyn PhysicalOptimizerRule + Send + Sync>) {

@@ -26,7 +26,7 @@ use datafusion::physical_planner::{ExtensionPlanner, PhysicalPlanner};
 use futures::{TryStreamExt, stream};
 use parking_lot::Mutex;
 
-use super::run::Run;
+use super::shared_run::Run;
 use crate::algebra::shared::Shared;
 
 /// Plans the [`Shared`] nodes of one query, which it tells apart by the address of their input.

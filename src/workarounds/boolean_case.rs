@@ -1,93 +1,68 @@
-//! Protects a CASE that guards a division or a cast from DataFusion's simplifier.
+//! The simplifier turns a boolean CASE into AND and OR, which do not guard a division or a cast.
 
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{DFSchema, Result, ScalarValue};
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::{Case, Expr, ExprSchemable, LogicalPlan, lit};
-use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
+use datafusion::optimizer::OptimizerConfig;
 
-use super::context::is_preparing;
-use crate::EagerOptions;
-use crate::algebra::expr::{any, null, subquery};
-use crate::algebra::fallible::mask;
+use crate::algebra::expr::{any, case, null, subquery};
+use crate::algebra::fallible::{mask, may_fail};
 use crate::algebra::plan::{any_expr, scope};
+use crate::declare::{is_preparing, node_rule};
 use crate::explain::journal;
 
 const NAME: &str = "eager_case_guards";
 
-/// Keeps a boolean CASE from evaluating a division or a cast on the rows that it guards against.
-///
-/// ```text
-/// CASE WHEN b <> 0 THEN a / b > 1 ELSE true END
-///     =>    CASE WHEN b <> 0 THEN a / (CASE WHEN b <> 0 THEN b END) > 1 ELSE true END
-/// ```
-///
-/// `simplify_expressions` turns the outer CASE into AND and OR, which skip an operand only
-/// for some batches. Without the inner one, whether the query fails depends on its plan.
-///
-/// Place this rule before `simplify_expressions`.
-#[derive(Debug, Default)]
-#[non_exhaustive]
-pub struct CaseGuards;
-
-impl CaseGuards {
-    /// The rule on its own.
-    pub fn new() -> Self {
-        Self
-    }
+node_rule! {
+    /// Keeps a boolean CASE from evaluating a division or a cast on the rows that it guards against.
+    ///
+    /// ```text
+    /// CASE WHEN b <> 0 THEN a / b > 1 ELSE true END
+    ///     =>    CASE WHEN b <> 0 THEN a / (CASE WHEN b <> 0 THEN b END) > 1 ELSE true END
+    /// ```
+    ///
+    /// `simplify_expressions` turns the outer CASE into AND and OR, which skip an operand only
+    /// for some batches. Without the inner one, whether the query fails depends on its plan.
+    ///
+    /// Place this rule before `simplify_expressions`.
+    CaseGuards, case_guards, rewrite
 }
 
-impl OptimizerRule for CaseGuards {
-    fn name(&self) -> &str {
-        NAME
+fn rewrite(plan: LogicalPlan, config: &dyn OptimizerConfig) -> Result<Transformed<LogicalPlan>> {
+    use LogicalPlan::{Aggregate, Filter, Join, Projection};
+    let can_change = matches!(plan, Aggregate(_) | Filter(_) | Join(_) | Projection(_));
+    if !can_change || !any_expr(&plan, |expr| matches!(expr, Expr::Case(_))) || is_preparing(config)
+    {
+        return Ok(Transformed::no(plan));
     }
-
-    fn apply_order(&self) -> Option<ApplyOrder> {
-        Some(ApplyOrder::BottomUp)
-    }
-
-    fn rewrite(
-        &self,
-        plan: LogicalPlan,
-        config: &dyn OptimizerConfig,
-    ) -> Result<Transformed<LogicalPlan>> {
-        let is_on = || {
-            let options = EagerOptions::of(&config.options());
-            options.enabled && options.case_guards && !is_preparing(config)
-        };
-        use LogicalPlan::{Aggregate, Filter, Join, Projection};
-        let can_change = matches!(plan, Aggregate(_) | Filter(_) | Join(_) | Projection(_));
-        if !can_change || !any_expr(&plan, |expr| matches!(expr, Expr::Case(_))) || !is_on() {
-            return Ok(Transformed::no(plan));
+    let Ok(schema) = scope(&plan) else {
+        return Ok(Transformed::no(plan));
+    };
+    let is_output = matches!(plan, Aggregate(_) | Projection(_));
+    let names = NamePreserver::new(&plan);
+    plan.map_expressions(|expr| {
+        // A grouping set cannot take an alias.
+        if matches!(expr, Expr::GroupingSet(_)) {
+            return Ok(Transformed::no(expr));
         }
-        let Ok(schema) = scope(&plan) else {
-            return Ok(Transformed::no(plan));
-        };
-        let is_output = matches!(plan, Aggregate(_) | Projection(_));
-        let names = NamePreserver::new(&plan);
-        plan.map_expressions(|expr| {
-            // A grouping set cannot take an alias.
-            if matches!(expr, Expr::GroupingSet(_)) {
-                return Ok(Transformed::no(expr));
+        let name = names.save(&expr);
+        let guarded = expr.transform_up(|node| match node {
+            Expr::Case(case) if will_be_taken_apart(&case, &schema) => {
+                protect(case, &schema, is_output)
             }
-            let name = names.save(&expr);
-            let guarded = expr.transform_up(|node| match node {
-                Expr::Case(case) if will_be_taken_apart(&case, &schema) => {
-                    protect(case, &schema, is_output)
-                }
-                other => Ok(Transformed::no(other)),
-            })?;
-            if guarded.transformed {
-                journal::note(
-                    NAME,
-                    || "a boolean CASE that guards an operation".into(),
-                    None,
-                );
-            }
-            Ok(guarded.update_data(|expr| name.restore(expr)))
-        })
-    }
+            other => Ok(Transformed::no(other)),
+        })?;
+        if guarded.transformed {
+            journal::note(
+                NAME,
+                || "a boolean CASE that guards an operation".into(),
+                None,
+            );
+        }
+        Ok(guarded.update_data(|expr| name.restore(expr)))
+    })
 }
 
 /// The simplifier's own test, which turns a longer CASE to AND and OR only if its results are constant.
@@ -179,5 +154,32 @@ fn filler(operator: &Expr, operand: &Expr, schema: &DFSchema, is_output: bool) -
         }
         true => ScalarValue::new_one(&data_type).ok().map(lit),
         false => null(&data_type).ok(),
+    }
+}
+
+/// Builds CASEs that evaluate a value only where a condition holds.
+///
+/// DataFusion simplifies a boolean `CASE WHEN …` to AND and OR, which evaluate both sides. So
+/// a boolean that may fail gets `CASE true WHEN …`, which it leaves alone.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Guard {
+    is_pinned: bool,
+}
+
+impl Guard {
+    /// The guard for values like `value`.
+    pub fn new(value: &Expr, schema: &DFSchema) -> Self {
+        let is_boolean = value.get_type(schema).is_ok_and(|t| t == DataType::Boolean);
+        Self {
+            is_pinned: is_boolean && may_fail(value, schema),
+        }
+    }
+
+    pub fn case(self, condition: Expr, then: Expr, otherwise: Option<Expr>) -> Expr {
+        let mut guarded = case(condition, then, otherwise);
+        if let Expr::Case(case) = &mut guarded {
+            case.expr = self.is_pinned.then(|| Box::new(lit(true)));
+        }
+        guarded
     }
 }

@@ -18,7 +18,7 @@ use futures::TryStreamExt;
 
 /// Passes on the rows of a query on the remote `tables`.
 #[derive(Debug)]
-pub(super) struct RemoteExec {
+pub(crate) struct RemoteExec {
     tables: String,
     input: Arc<dyn ExecutionPlan>,
 }

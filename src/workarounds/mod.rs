@@ -1,0 +1,26 @@
+//! The faults of DataFusion's that the crate steers around, one file each.
+//!
+//! Each file opens with its fault. `tests/suite/workarounds` has a test of the same name that
+//! shows the fault on stock DataFusion. When an upgrade fails that test, delete the file.
+
+pub(crate) mod aggregate_bounds;
+pub(crate) mod boolean_case;
+pub(crate) mod changed_rows;
+pub(crate) mod dependencies;
+mod distinct_xor;
+mod file_partitions;
+pub(crate) mod function_aliases;
+pub(crate) mod hazards;
+pub(crate) mod leaf_projections;
+pub(crate) mod merge_join_filters;
+pub(crate) mod namesakes;
+pub(crate) mod nan_bounds;
+pub(crate) mod null_safe_joins;
+pub(crate) mod nullability;
+pub(crate) mod piecewise_join;
+pub(crate) mod pinned_columns;
+pub(crate) mod repeated_sorts;
+pub(crate) mod short_circuits;
+mod union_filters;
+mod union_metadata;
+pub(crate) mod zoned_constants;

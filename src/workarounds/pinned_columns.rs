@@ -1,0 +1,39 @@
+//! DataFusion draws two wrong conclusions from a filter that leaves a column one value.
+//!
+//! 1. It takes the column for a constant even above an outer join that pads it with NULLs,
+//!    and drops it from sorts and groups there.
+//! 2. If the column names partition folders, it lists only the folder that is spelled like
+//!    the value: `month=3`, and not `month=03`.
+
+use datafusion::datasource::listing::ListingTable;
+use datafusion::datasource::source_as_provider;
+use datafusion::logical_expr::{BinaryExpr, Expr, Operator, TableScan, binary_expr};
+
+/// Whether the filter `conjunct` would choose a folder of `scan` by its spelling.
+pub(crate) fn spells_a_folder(conjunct: &Expr, scan: &TableScan) -> bool {
+    let Ok(provider) = source_as_provider(&scan.source) else {
+        return false;
+    };
+    let folders = provider.downcast_ref::<ListingTable>().into_iter();
+    let mut folders = folders.flat_map(|table| &table.options().table_partition_cols);
+    matches!(conjunct, Expr::BinaryExpr(binary) if binary.op == Operator::Eq)
+        && folders.any(|(name, _)| conjunct.column_refs().iter().any(|c| c.name == *name))
+}
+
+/// A filter that `conjunct` implies, which prunes files as well but pins no column.
+///
+/// A range can pin a column too, given its statistics. DataFusion looks for neither in a
+/// filter that has an OR or an `IS NOT DISTINCT FROM`.
+pub(crate) fn unpinned(conjunct: &Expr) -> Expr {
+    let Expr::BinaryExpr(BinaryExpr { left, op, right }) = conjunct else {
+        return conjunct.clone();
+    };
+    let compare = |op| binary_expr(Expr::clone(left), op, Expr::clone(right));
+    let same = || compare(Operator::IsNotDistinctFrom);
+    match op {
+        Operator::Eq => same(),
+        Operator::Lt | Operator::LtEq => compare(Operator::Lt).or(same()),
+        Operator::Gt | Operator::GtEq => compare(Operator::Gt).or(same()),
+        _ => conjunct.clone(),
+    }
+}

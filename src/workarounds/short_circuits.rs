@@ -1,0 +1,72 @@
+//! AND and OR skip their right operand only for some batches.
+//!
+//! So `b <> 0 AND a / b > 1` can work as written, and fail on the other batches of a
+//! rewritten plan.
+
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::{DFSchema, Result};
+use datafusion::logical_expr::{BinaryExpr, Expr, LogicalPlan, Operator, binary_expr, lit};
+
+use crate::algebra::expr::{any, case, children, operands};
+use crate::algebra::fallible::{divisor, mask, risky_operand};
+use crate::algebra::plan::{any_expr, any_node, scope};
+
+/// `plan` with each fragile condition of a filter or join guarded on every row.
+pub(crate) fn harden_conditions(plan: LogicalPlan) -> Result<LogicalPlan> {
+    let divides = |expr: &Expr| divisor(expr).is_some();
+    if !any_node(&plan, |node| any_expr(node, divides)) {
+        return Ok(plan);
+    }
+    let hardened = plan.transform_up_with_subqueries(|node| {
+        if !matches!(node, LogicalPlan::Filter(_) | LogicalPlan::Join(_))
+            || !any_expr(&node, divides)
+        {
+            return Ok(Transformed::no(node));
+        }
+        let schema = scope(&node)?;
+        node.map_expressions(|expr| harden(expr, &schema))
+    });
+    Ok(hardened?.data)
+}
+
+/// Whether `expr` relies on an AND or OR to keep a division from failing.
+pub(crate) fn is_fragile(expr: &Expr, schema: &DFSchema) -> bool {
+    any(expr, |node| {
+        let sides = operands(node, Operator::And).or(operands(node, Operator::Or));
+        sides.is_some_and(|(guard, guarded)| divides_by_tested(guarded, guard, schema))
+    })
+}
+
+/// `expr` with each divisor that makes it [`is_fragile`] NULL where the guard decides alone.
+fn harden(expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
+    expr.transform_up(|node| match node {
+        Expr::BinaryExpr(BinaryExpr {
+            left,
+            op: op @ (Operator::And | Operator::Or),
+            right,
+        }) if divides_by_tested(&right, &left, schema) && !left.is_volatile() => {
+            let decisive = lit(op == Operator::Or);
+            let is_open = binary_expr(Expr::clone(&left), Operator::IsDistinctFrom, decisive);
+            let masked = mask(*right, schema, |operator, operand| {
+                is_tested_division(operator, &left, schema)
+                    .then(|| case(is_open.clone(), operand.clone(), None))
+            })?;
+            Ok(masked.update_data(|right| binary_expr(*left, op, right)))
+        }
+        other => Ok(Transformed::no(other)),
+    })
+}
+
+/// Whether `expr` has a division, outside any CASE, by a column that `guard` tests.
+#[recursive::recursive]
+fn divides_by_tested(expr: &Expr, guard: &Expr, schema: &DFSchema) -> bool {
+    let mut operands = children(expr).into_iter();
+    !matches!(expr, Expr::Case(_))
+        && (is_tested_division(expr, guard, schema)
+            || operands.any(|operand| divides_by_tested(operand, guard, schema)))
+}
+
+fn is_tested_division(expr: &Expr, guard: &Expr, schema: &DFSchema) -> bool {
+    let divisor = divisor(expr).and_then(|_| risky_operand(expr, schema));
+    divisor.is_some_and(|divisor| !divisor.column_refs().is_disjoint(&guard.column_refs()))
+}
