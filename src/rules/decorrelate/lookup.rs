@@ -213,6 +213,15 @@ impl<'a> Lookups<'a> {
                 || !(refers(node) || (guarded && computes_fallibly(node)))
                     && is_equality_only(&aggregate.input, guarded)
         };
+        let references = outer::references(node, self.outer.schema())?;
+        if !lifts(false)
+            && outer::domain(&self.outer, &references, false).is_err()
+            && let Some((joined, values)) =
+                super::numbered::aggregate(&self.joined, aggregate, self.names)?
+        {
+            self.joined = joined;
+            return Ok(values);
+        }
         let mut unnester = self.unnester(node, lifts)?;
         let rows = unnester.group(aggregate)?;
         self.join(&unnester, rows, Some(aggregate))
@@ -225,11 +234,13 @@ impl<'a> Lookups<'a> {
         lifts: impl Fn(bool) -> bool,
     ) -> Result<Unnester<'a>, Reason> {
         let references = outer::references(plan, self.outer.schema())?;
-        let domain = match (!lifts(true)).then(|| outer::domain(&self.outer, &references)) {
-            Some(domain) if lifts(false) => {
-                domain.ok().filter(|domain| outer::is_plain_domain(domain))
-            }
-            domain => domain.transpose()?,
+        let find = |last_resort| outer::domain(&self.outer, &references, last_resort);
+        let domain = match (lifts(true), lifts(false)) {
+            (true, _) => None,
+            (_, true) => find(false)
+                .ok()
+                .filter(|found| outer::is_plain_domain(found)),
+            _ => Some(find(false).or_else(|_| find(true))?),
         };
         Ok(Unnester::new(self.names, domain, &references))
     }

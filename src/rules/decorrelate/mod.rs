@@ -1,6 +1,7 @@
 //! Turns correlated aggregate subqueries into joins.
 
 mod lookup;
+mod numbered;
 mod outer;
 mod unnest;
 
@@ -103,8 +104,11 @@ fn has_correlated_subquery(node: &LogicalPlan) -> bool {
 
 /// Joins the input of `node` to its subqueries, and uses their columns in their place.
 fn decorrelate(node: &LogicalPlan, names: &Names, config: &ConfigOptions) -> Result<Option<Plan>> {
+    if !has_correlated_subquery(node) {
+        return Ok(None);
+    }
+    let node = &outer::with_plain_conditions_first(node)?;
     let input = match node {
-        _ if !has_correlated_subquery(node) => return Ok(None),
         LogicalPlan::Aggregate(aggregate)
             if has_grouping_sets(&aggregate.group_expr)
                 && expr::any(&aggregate.group_expr[0], |e| subquery(e).is_some()) =>

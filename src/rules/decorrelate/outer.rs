@@ -16,6 +16,7 @@ use datafusion::optimizer::analyzer::type_coercion::TypeCoercion;
 
 use crate::algebra::expr::{self, columns, conjuncts, intern, operands, subquery};
 use crate::algebra::fallible::may_fail;
+use crate::algebra::joins;
 use crate::algebra::lineage::{has_grouping_sets, suppliers};
 use crate::algebra::names::Label;
 use crate::algebra::plan::{self, Plan, any_expr, any_node, inputs, is_repeatable, numbered};
@@ -150,13 +151,69 @@ pub(super) fn suits_semi_join(plan: &LogicalPlan) -> bool {
     is_equality_only(plan, false) && !any_node(plan, is_other)
 }
 
-/// The distinct values of `references` among the rows of `outer`, or a superset.
-pub(super) fn domain(outer: &Plan, references: &[Column]) -> Result<Plan, Reason> {
+/// `node`, if it is a filter, over another that applies the conditions without a correlated
+/// subquery. Those join the tables of a comma join, so a domain must come from above them.
+pub(super) fn with_plain_conditions_first(node: &LogicalPlan) -> Result<LogicalPlan> {
+    let LogicalPlan::Filter(filter) = node else {
+        return Ok(node.clone());
+    };
+    let is_late = |e: &Expr| {
+        e.is_volatile_node()
+            || matches!(e, Expr::OuterReferenceColumn(..))
+            || subquery(e).is_some_and(|s| !s.outer_ref_columns.is_empty())
+    };
+    let (late, plain) = conjuncts(&filter.predicate)
+        .into_iter()
+        .partition(|conjunct| expr::any(conjunct, is_late));
+    let input = plan::filter(Arc::clone(&filter.input), plain)?;
+    plan::filter(input, late).map(Arc::unwrap_or_clone)
+}
+
+/// Whether `plan` pairs every row of one table with every row of another, given the
+/// `conditions` directly above it.
+#[recursive::recursive]
+fn is_product(plan: &LogicalPlan, conditions: &[Expr]) -> bool {
+    match plan {
+        LogicalPlan::Filter(filter) => is_product(
+            &filter.input,
+            &[conditions, &conjuncts(&filter.predicate)].concat(),
+        ),
+        LogicalPlan::Join(join) => {
+            let conditions = [conditions, &joins::condition(join)].concat();
+            let sides = [&join.left, &join.right];
+            let links = |c: &Expr| sides.iter().all(|side| expr::uses(c, side.schema()));
+            !conditions.iter().any(links) || sides.iter().any(|s| is_product(s, &conditions))
+        }
+        _ => false,
+    }
+}
+
+/// Whether a LIMIT lies between the top of `plan` and its node `source`.
+#[recursive::recursive]
+fn is_below_limit(plan: &Plan, source: &Plan, is_limited: bool) -> bool {
+    if Arc::ptr_eq(plan, source) {
+        return is_limited;
+    }
+    let is_limited = is_limited || matches!(plan.as_ref(), LogicalPlan::Limit(_));
+    (inputs(plan).iter()).any(|input| is_below_limit(input, source, is_limited))
+}
+
+/// The distinct values of `references` among the rows of `outer`, or a superset. Unless this is
+/// the `last_resort`, they come neither from below a LIMIT nor from a product of tables.
+pub(super) fn domain(
+    outer: &Plan,
+    references: &[Column],
+    last_resort: bool,
+) -> Result<Plan, Reason> {
     let values = references.iter().cloned().map(Expr::Column).collect();
     let mut sources = suppliers(outer, values, true).into_iter();
     let (source, values) = sources
         .find(|(source, _)| {
-            is_repeatable(source) && !is_correlated(source) && !any_node(source, is_one_shot)
+            is_repeatable(source)
+                && !is_correlated(source)
+                && !any_node(source, is_one_shot)
+                && (last_resort
+                    || !is_product(source, &[]) && !is_below_limit(outer, source, false))
         })
         .ok_or(Reason::Unsupported(
             "outer values that could differ when computed twice",

@@ -6,6 +6,7 @@ use datafusion::common::{Column, DFSchema, NullEquality, Result};
 use datafusion::functions_window::row_number::row_number;
 use datafusion::logical_expr::expr::Sort;
 use datafusion::logical_expr::expr_rewriter::strip_outer_reference;
+use datafusion::logical_expr::utils::grouping_set_to_exprlist;
 use datafusion::logical_expr::{
     Aggregate, Distinct, Expr, ExprFunctionExt, ExprSchemable, FetchType, Join, JoinType, Limit,
     LogicalPlan, SkipType, Union, Window, lit,
@@ -203,7 +204,10 @@ impl<'a> Unnester<'a> {
     pub fn group(&mut self, aggregate: &Aggregate) -> Result<Keyed, Reason> {
         let (input, schema) = (self.unnest(&aggregate.input)?, aggregate.input.schema());
         let prefix = self.names.next(Label::Subquery);
-        let own = self.bind_all(&aggregate.group_expr, schema, &input)?;
+        // Before the optimizer runs, keys may repeat, and the schema holds each once.
+        let written = grouping_set_to_exprlist(&aggregate.group_expr)?;
+        let written: Vec<_> = written.into_iter().cloned().collect();
+        let own = self.bind_all(&written, schema, &input)?;
         let mut distinct = vec![];
         let mut column =
             |key: &Expr| named(format!("{prefix}_g{}", intern(&mut distinct, key.clone())));
