@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use datafusion::common::{DFSchema, Result, TableReference};
-use datafusion::logical_expr::{Expr, LogicalPlan};
+use datafusion::logical_expr::{Expr, Join, LogicalPlan};
 
 use super::expr::{self, columns, substitute};
 use super::fallible::may_fail;
@@ -158,13 +158,9 @@ impl Flattener<'_> {
                     false => self.leaf(input),
                 };
                 let (left, right) = (side(&join.left, left_role)?, side(&join.right, right_role)?);
-                let schema = joins::both_sides(join)?;
-                let both = [left.outputs.as_slice(), &right.outputs].concat();
-                let root = joins::rejoin(join, left.root, right.root, |e| {
-                    substitute(e, &schema, &both)
-                })?;
+                let root = rejoined(join, &left, &right)?;
                 let mut outputs = match (left_role.returned, right_role.returned) {
-                    (true, true) => both,
+                    (true, true) => [left.outputs, right.outputs].concat(),
                     (true, false) => left.outputs,
                     (false, _) => right.outputs,
                 };
@@ -186,6 +182,20 @@ impl Flattener<'_> {
         self.taken.add(leaf.schema());
         Ok(JoinTree::leaf(leaf))
     }
+}
+
+/// `join` over the flattened forms of its inputs.
+fn rejoined(join: &Join, left: &JoinTree, right: &JoinTree) -> Result<Plan> {
+    let mut restated = join.clone();
+    for (l, r) in &mut restated.on {
+        *l = substitute(l, join.left.schema(), &left.outputs)?;
+        *r = substitute(r, join.right.schema(), &right.outputs)?;
+    }
+    if let Some(filter) = &mut restated.filter {
+        *filter = joins::in_filter(join, filter, [&left.outputs, &right.outputs])?;
+    }
+    let (left, right) = (Arc::clone(&left.root), Arc::clone(&right.root));
+    joins::rejoin(&restated, left, right, |expr| Ok(expr.clone()))
 }
 
 /// The column names of the leaves so far, each with the tables that have it.

@@ -34,8 +34,27 @@ pub(crate) fn residual(join: &Join) -> Vec<Expr> {
     let Some(filter) = &join.filter else {
         return vec![];
     };
-    let exact = both_sides(join).and_then(|schema| qualified(filter, &schema));
-    conjuncts(exact.as_ref().unwrap_or(filter))
+    let own = [&join.left, &join.right].map(|input| expr::columns(input.schema()));
+    conjuncts(&in_filter(join, filter, [&own[0], &own[1]]).unwrap_or_else(|_| filter.clone()))
+}
+
+/// `filter`, which is over both inputs of `join`, with each column replaced by the expression
+/// at its position in the `values` of its input. The inputs of a semi join may have namesakes,
+/// so a column belongs to the one that names it exactly, if either does.
+pub(crate) fn in_filter(join: &Join, filter: &Expr, values: [&[Expr]; 2]) -> Result<Expr> {
+    let schemas = [join.left.schema(), join.right.schema()];
+    expr::replace(filter, |node| {
+        let has = |side: &usize| expr::position(node, schemas[*side]).is_some();
+        let exact = (0..2)
+            .filter(has)
+            .find(|side| is_within(node, schemas[*side]));
+        let side = exact.or_else(|| (0..2).find(has));
+        Ok(side.and_then(|side| {
+            values[side]
+                .get(expr::position(node, schemas[side])?)
+                .cloned()
+        }))
+    })
 }
 
 /// The input that column `index` of a join's output comes from, and its position there.

@@ -4,7 +4,7 @@
 //! `new` has the statistics that need no I/O: those of memory tables and of
 //! providers. One made `from` an [`Eager`](crate::Eager) shares that one's statistics.
 //!
-//! Subplan sharing, the choice of build sides and the guards on physical filters need
+//! Subplan sharing, the choice of build sides and the guards on DataFusion's own rules need
 //! more than an optimizer, and come only with `install` or [`Eager::apply`](crate::Eager::apply).
 
 mod aggregation;

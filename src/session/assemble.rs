@@ -5,12 +5,13 @@ use std::sync::Arc;
 
 use datafusion::execution::{SessionState, SessionStateBuilder};
 use datafusion::optimizer::{AnalyzerRule, OptimizerRule};
+use datafusion::physical_optimizer::PhysicalOptimizerRule;
 
 use super::list::{self, Place};
 use super::planner::Planner;
 use crate::EagerOptions;
 use crate::declare::Rule;
-use crate::physical::{BuildSides, Guarded};
+use crate::physical::{BuildSides, Guarded, PaddedConstants};
 use crate::rules::{Decorrelation, Host};
 use crate::workarounds::function_aliases::in_order;
 use crate::workarounds::leaf_projections::Checked;
@@ -64,7 +65,10 @@ pub(super) fn add_to(mut builder: SessionStateBuilder, host: &Host) -> SessionSt
     rules.extend(added);
     add_optimizer_rules(rules, host);
 
-    for rule in &mut builder.physical_optimizers().get_or_insert_default().rules {
+    let rules = &mut builder.physical_optimizers().get_or_insert_default().rules;
+    rules.retain(|rule| rule.name() != PaddedConstants.name());
+    rules.insert(0, Arc::new(PaddedConstants));
+    for rule in rules {
         BuildSides::wrap(rule);
         Guarded::wrap(rule);
     }

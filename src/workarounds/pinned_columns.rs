@@ -1,9 +1,12 @@
 //! DataFusion draws two wrong conclusions from a filter that leaves a column one value.
 //!
-//! 1. It takes the column for a constant even above an outer join that pads it with NULLs,
-//!    and drops it from sorts and groups there.
+//! 1. It takes the column for a constant even above an outer join or a grouping set that
+//!    pads it with NULLs, and drops it from sorts and groups there.
 //! 2. If the column names partition folders, it lists only the folder that is spelled like
 //!    the value: `month=3`, and not `month=03`.
+//!
+//! A derived filter is written so that it pins no such column. For the constants that a query
+//! states itself, a physical rule hides them from the operator that pads.
 
 use datafusion::datasource::listing::ListingTable;
 use datafusion::datasource::source_as_provider;

@@ -19,7 +19,7 @@ use datafusion_eager::{Eager, install};
 use crate::support::answer::Answer;
 use crate::support::functions::sum_of_squares;
 use crate::support::shops::{self, REVENUE};
-use crate::support::store::Store;
+use crate::support::store::{Store, URL};
 use crate::support::{Mode, assert_same, execute, is_pushed};
 
 /// The names of the analyzer, optimizer and physical rules.
@@ -301,5 +301,38 @@ async fn statements_that_write_get_the_right_rows() -> Result<()> {
             expected
         );
     }
+    Ok(())
+}
+
+#[tokio::test]
+async fn a_printed_session_holds_no_sampled_rows() -> Result<()> {
+    let ctx = Arc::new(Store::default())
+        .bare_session(Mode::Default)
+        .await?;
+    let script = format!(
+        "COPY (SELECT 'secret' || (value % 9) AS word, 987654321 + value % 9 AS number FROM range(900)) \
+         TO '{URL}/t.parquet'; CREATE EXTERNAL TABLE t STORED AS PARQUET LOCATION '{URL}/t.parquet'"
+    );
+    execute(&ctx, &script).await?;
+    let sql = "SELECT count(*) FROM t a JOIN t b ON a.word = b.word AND a.number = b.number";
+    assert!(is_pushed(&ctx, sql).await?);
+
+    let state = ctx.state();
+    let printed = format!("{:?} {:?}", state.optimizers(), state.query_planner());
+    assert!(printed.contains("EagerAggregation"));
+    assert!(!printed.contains("secret") && !printed.contains("98765432"));
+    Ok(())
+}
+
+#[tokio::test]
+async fn forced_plans_use_the_statistics_of_files_too() -> Result<()> {
+    let ctx = Store::with_shops().await?.session(Mode::Forced).await?;
+    let explanation = datafusion_eager::explain(&ctx.sql(REVENUE).await?).await?;
+    let mut pushes = explanation.decisions().iter().filter_map(|d| d.push());
+    assert!(
+        pushes.all(|push| push.rows_before.is_some()),
+        "{explanation}"
+    );
+    assert!(explanation.fired().contains(&"eager_aggregation"));
     Ok(())
 }

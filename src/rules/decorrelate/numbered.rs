@@ -10,11 +10,12 @@ use datafusion::logical_expr::{Aggregate, Expr, JoinType, LogicalPlan, Window, l
 
 use super::outer::is_correlated;
 use crate::algebra::expr::{self, columns, named, substitute};
-use crate::algebra::fallible::{Guard, may_fail};
+use crate::algebra::fallible::may_fail;
 use crate::algebra::joins;
 use crate::algebra::lineage::Peeled;
 use crate::algebra::names::{Label, Names};
 use crate::algebra::plan::{self, Plan, numbered};
+use crate::workarounds::boolean_case::Guard;
 
 /// Numbers the rows of `outer`, left joins the input of the ungrouped `aggregate`, and groups
 /// by the number. Gives the outer rows and the results, or `None` if that input is correlated

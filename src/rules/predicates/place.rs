@@ -17,7 +17,7 @@ use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 use datafusion::optimizer::{OptimizerConfig, OptimizerRule};
 
 use super::facts::{Facts, implies};
-use crate::algebra::expr::{self, columns, conjuncts, position, substitute};
+use crate::algebra::expr::{self, columns, conjuncts, position, qualified, substitute};
 use crate::algebra::fallible::may_fail;
 use crate::algebra::joins::{self, Role};
 use crate::algebra::lineage::{group_keys, has_grouping_sets, lower};
@@ -49,7 +49,7 @@ impl Placer<'_> {
         let context = SimplifyContext::builder()
             .with_schema(Arc::clone(schema))
             .with_config_options(self.config.options());
-        let simple = ExprSimplifier::new(context.build()).simplify(predicate.clone());
+        let simple = ExprSimplifier::new(context.build()).simplify(qualified(&predicate, schema)?);
         let normal = simple.and_then(|simple| normalize(simple, schema));
         normal
             .ok()

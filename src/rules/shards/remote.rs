@@ -20,7 +20,7 @@ use crate::algebra::expr::{columns, intern, substitute};
 use crate::algebra::lineage::Peeled;
 use crate::algebra::names::{Label, Names};
 use crate::algebra::plan::{self, Plan, numbered, tables};
-use crate::physical::RemoteExec;
+use crate::physical::name_errors;
 
 /// datafusion-federation's optimizer rule.
 pub(super) type Federation = Arc<dyn OptimizerRule + Send + Sync>;
@@ -248,7 +248,7 @@ impl TableProvider for Remote {
         let sealed = self.federation.rewrite(select, &config)?.data;
         let planner = session.query_planner();
         let input = planner.create_physical_plan(&sealed, session).await?;
-        let rows = Arc::new(RemoteExec::new(self.name.clone(), input));
+        let rows = name_errors(self.name.clone(), input);
         // SQL has no rows without columns, so a constant was selected.
         Ok(match projection.map_or(self.outputs.len(), Vec::len) {
             0 => Arc::new(ProjectionExec::try_new(Vec::<ProjectionExpr>::new(), rows)?),

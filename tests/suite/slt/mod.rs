@@ -13,6 +13,7 @@ use datafusion::error::{DataFusionError, Result};
 use datafusion::prelude::SessionContext;
 use parking_lot::Mutex;
 use sqllogictest::{AsyncDB, DBOutput, DefaultColumnType, QueryExpect, Record, Runner};
+use tempfile::TempDir;
 
 use crate::support::answer::{Answer, Difference};
 use crate::support::{Mode, explain, internal_error};
@@ -49,7 +50,9 @@ files![
     known_faults,
     normalization,
     null_safe_joins,
+    past_faults,
     predicate_movement,
+    predicate_placement,
     push_down_filter,
     subplan_sharing,
     subquery_merging,
@@ -68,6 +71,7 @@ async fn run_file(name: &str) -> Result<()> {
             mode,
             ctx: mode.session().await?,
             latest: Arc::default(),
+            folder: Arc::new(tempfile::tempdir()?),
         });
     }
     let (mut directives, mut failures) = (Vec::new(), Vec::new());
@@ -158,6 +162,8 @@ struct Session {
     ctx: SessionContext,
     /// The answer to the last record, if it ran without error.
     latest: Arc<Mutex<Option<Answer>>>,
+    /// What `$DIR` stands for.
+    folder: Arc<TempDir>,
 }
 
 impl Session {
@@ -187,7 +193,8 @@ impl AsyncDB for Session {
     type ColumnType = DefaultColumnType;
 
     async fn run(&mut self, sql: &str) -> Result<DBOutput<DefaultColumnType>> {
-        let answer = Answer::of(&self.ctx, sql).await?;
+        let sql = sql.replace("$DIR", &self.folder.path().to_string_lossy());
+        let answer = Answer::of(&self.ctx, &sql).await?;
         let (types, rows) = (
             vec![DefaultColumnType::Any; answer.types.len()],
             answer.text(),

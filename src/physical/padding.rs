@@ -1,0 +1,87 @@
+//! Hides the constants of an input from the operator that pads it with NULLs.
+//!
+//! See [`crate::workarounds::pinned_columns`] for the fault.
+
+use std::sync::Arc;
+
+use datafusion::common::Result;
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
+use datafusion::config::ConfigOptions;
+use datafusion::physical_expr::EquivalenceProperties;
+use datafusion::physical_optimizer::PhysicalOptimizerRule;
+use datafusion::physical_plan::aggregates::AggregateExec;
+use datafusion::physical_plan::joins::{HashJoinExec, NestedLoopJoinExec, SortMergeJoinExec};
+use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, PlanProperties};
+
+use super::relay::{Relay, RelayExec};
+use crate::EagerOptions;
+use crate::algebra::joins::Role;
+use crate::options::runs_on_cluster;
+
+/// Must run before the rules that drop sorts and shuffles.
+#[derive(Debug)]
+pub(crate) struct PaddedConstants;
+
+impl PhysicalOptimizerRule for PaddedConstants {
+    fn optimize(
+        &self,
+        plan: Arc<dyn ExecutionPlan>,
+        config: &ConfigOptions,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        if !EagerOptions::of(config).enabled || runs_on_cluster(config) {
+            return Ok(plan);
+        }
+        let hide = |node: Arc<dyn ExecutionPlan>| {
+            let mut padded = padded_inputs(node.as_ref()).into_iter();
+            node.map_children(|input| {
+                let is_padded = padded.next() == Some(true);
+                Ok(
+                    match is_padded && !input.equivalence_properties().constants().is_empty() {
+                        true => Transformed::yes(RelayExec::plan(NoConstants, input)),
+                        false => Transformed::no(input),
+                    },
+                )
+            })
+        };
+        plan.transform_up(hide).data()
+    }
+
+    fn name(&self) -> &str {
+        "eager_padded_constants"
+    }
+
+    fn schema_check(&self) -> bool {
+        true
+    }
+}
+
+/// For each input of `node`, whether `node` may put NULLs in place of its columns.
+fn padded_inputs(node: &dyn ExecutionPlan) -> Vec<bool> {
+    let kind = if let Some(join) = node.downcast_ref::<HashJoinExec>() {
+        *join.join_type()
+    } else if let Some(join) = node.downcast_ref::<NestedLoopJoinExec>() {
+        *join.join_type()
+    } else if let Some(join) = node.downcast_ref::<SortMergeJoinExec>() {
+        join.join_type()
+    } else {
+        let aggregate = node.downcast_ref::<AggregateExec>();
+        return vec![aggregate.is_some_and(|node| node.group_expr().has_grouping_set())];
+    };
+    Role::of(kind).map(|role| role.padded).to_vec()
+}
+
+#[derive(Debug, Clone)]
+struct NoConstants;
+
+impl Relay for NoConstants {
+    const NAME: &'static str = "NoConstantsExec";
+    // Below, a sort by a constant would be dropped, and above it would then be missing.
+    const SORTS_BELOW: bool = false;
+
+    fn properties(&self, input: &Arc<PlanProperties>) -> Arc<PlanProperties> {
+        let known = input.equivalence_properties();
+        let orders = known.oeq_class().iter().cloned();
+        let kept = EquivalenceProperties::new_with_orderings(Arc::clone(known.schema()), orders);
+        Arc::new(PlanProperties::clone(input).with_eq_properties(kept))
+    }
+}
