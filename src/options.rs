@@ -124,6 +124,9 @@ options! {
     case_guards: bool = true,
     /// Have federated sources aggregate their own rows.
     shard_aggregation: bool = true,
+    /// Take every federated source to compute as PostgreSQL does. When false, one
+    /// that is not known to be PostgreSQL gets only what all databases compute alike.
+    assume_postgres: bool = false,
     /// The fewest estimated rows per group that are worth an early aggregate.
     min_reduction: f64 = 4.0,
     /// Push AVG as SUM and COUNT.

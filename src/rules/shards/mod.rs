@@ -10,6 +10,7 @@ mod partial;
 mod portable;
 mod remote;
 mod scans;
+mod verbatim;
 
 use datafusion::common::Result;
 use datafusion::logical_expr::{Aggregate, LogicalPlan};

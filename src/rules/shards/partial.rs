@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::DataType;
-use datafusion::common::{DFSchema, Result};
+use datafusion::common::{DFSchema, Result, internal_datafusion_err};
 use datafusion::functions_aggregate::count::count;
 use datafusion::logical_expr::expr::AggregateFunction;
 use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, lit};
@@ -86,7 +86,7 @@ impl Request<'_> {
         }
         let (own, there) = (expr.get_type(self.schema)?, self.remote.inline(expr)?);
         let is_safe = there.any_column_refs() && (compared || !own.is_floating());
-        if let Some(sent) = self.remote.portable().value(&there).filter(|_| is_safe) {
+        if let Some(sent) = self.remote.portable().key(&there).filter(|_| is_safe) {
             return Ok(named(format!("k{}", intern(&mut self.keys, (sent, own)))));
         }
         if matches!(expr, Expr::Column(_)) {
@@ -122,16 +122,20 @@ impl Request<'_> {
     /// The source's groups, with DataFusion's types and values.
     fn plan(&self, names: &Names) -> Result<Plan> {
         let keys = self.keys.iter().map(|(sent, _)| sent.clone()).collect();
-        let calls = self.calls.iter().map(|sent| sent.call.clone()).collect();
-        let encode = |index: usize, result| self.calls[index].encode(result);
+        let (owners, calls): (Vec<_>, _) = (self.calls.iter())
+            .flat_map(|sent| sent.parts.iter().map(move |part| (sent, part.clone())))
+            .unzip();
+        let encode = |index: usize, result| owners[index].encode(result);
         let scan = self.remote.grouped(keys, calls, encode)?.into_scan(names)?;
 
         let mut returned = columns(scan.schema()).into_iter();
         let keys = self.keys.iter().zip(&mut returned);
         let keys = keys.map(|((_, own), value)| cast_to(value, own, scan.schema()));
         let keys = numbered("k", keys.collect::<Result<Vec<_>>>()?);
-        let results = self.calls.iter().zip(returned);
-        let results = numbered("a", results.map(|(sent, value)| sent.decode(value)));
+        let results = self.calls.iter().map(|sent| sent.decode(&mut returned));
+        let results = results.collect::<Option<Vec<_>>>();
+        let results = results.ok_or_else(|| internal_datafusion_err!("a result is missing"))?;
+        let results = numbered("a", results);
         plan::project(Arc::clone(&scan), [keys, results].concat())
     }
 }

@@ -9,14 +9,14 @@ use datafusion::common::{DFSchemaRef, Result, TableReference, internal_datafusio
 use datafusion::datasource::{provider_as_source, source_as_provider};
 use datafusion::logical_expr::expr_rewriter::unnormalize_col;
 use datafusion::logical_expr::{
-    Expr, LogicalPlan, LogicalPlanBuilder, TableProviderFilterPushDown, TableType, lit,
+    Expr, JoinType, LogicalPlan, LogicalPlanBuilder, TableProviderFilterPushDown, TableType, lit,
 };
 use datafusion::optimizer::{OptimizerContext, OptimizerRule};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::projection::{ProjectionExec, ProjectionExpr};
 
 use super::exec::RemoteExec;
-use super::portable::Portable;
+use super::portable::{Columns, Database, Portable};
 use crate::algebra::expr::{columns, intern, substitute};
 use crate::algebra::lineage::Peeled;
 use crate::algebra::names::{Label, Names};
@@ -34,8 +34,9 @@ pub(super) struct Remote {
     /// The session's names for the tables that are read.
     name: String,
     federation: Federation,
-    /// A table, a derived table, or an aggregate of either.
+    /// A table, a join of tables, a derived table, or an aggregate of one of those.
     from: Plan,
+    columns: Columns,
     conditions: Vec<Expr>,
     outputs: Vec<Expr>,
     /// The outputs, as the columns of this table.
@@ -43,10 +44,22 @@ pub(super) struct Remote {
 }
 
 impl Remote {
-    /// A plan with the rows and columns of `part`, which lies in one source.
-    pub fn stand_in(part: &Plan, federation: &Federation, names: &Names) -> Result<Plan> {
+    /// A plan with the rows and columns of `part`, which lies in one `database`.
+    ///
+    /// Not every database can rename the columns of a derived table. So there is no such
+    /// plan if the part needs one and the database is unknown.
+    pub fn stand_in(
+        part: &Plan,
+        database: Database,
+        federation: &Federation,
+        names: &Names,
+    ) -> Result<Option<Plan>> {
         let mut peeled = Peeled::new(part)?;
-        if !is_whole_table(&peeled.core) {
+        if database == Database::Unknown {
+            if !joins_whole_tables(&peeled.core) {
+                return Ok(None);
+            }
+        } else if !is_whole_table(&peeled.core) {
             let core = derived(part, names)?;
             peeled = Peeled {
                 outputs: columns(core.schema()),
@@ -61,6 +74,7 @@ impl Remote {
             name: tables(part).join(", "),
             federation: Arc::clone(federation),
             schema: schema_of(&peeled.core, &outputs)?,
+            columns: Columns::of(&peeled.core, database),
             from: peeled.core,
             conditions: peeled.conditions,
             outputs,
@@ -74,7 +88,7 @@ impl Remote {
                 Expr::Literal(..) => Some(output),
                 _ => sent.next(),
             });
-        plan::stand_in(scan, values.collect(), part.schema())
+        plan::stand_in(scan, values.collect(), part.schema()).map(Some)
     }
 
     /// The query behind `plan`, if that is the scan of one.
@@ -86,11 +100,8 @@ impl Remote {
         provider.downcast_ref::<Self>().cloned()
     }
 
-    /// Scans compare equal by name, so each gets its own.
     pub fn into_scan(self, names: &Names) -> Result<Plan> {
-        let name = TableReference::bare(names.next(Label::Remote));
-        let scan = LogicalPlanBuilder::scan(name, provider_as_source(Arc::new(self)), None)?;
-        scan.build().map(Arc::new)
+        scan_of(Arc::new(self), names)
     }
 
     pub fn name(&self) -> &str {
@@ -103,7 +114,7 @@ impl Remote {
 
     /// Translates expressions that have been through [`Self::inline`].
     pub fn portable(&self) -> Portable<'_> {
-        Portable(self.from.schema())
+        self.columns.portable(self.from.schema())
     }
 
     /// `expr`, which is over this table's columns, over those of the FROM clause.
@@ -114,7 +125,7 @@ impl Remote {
 
     /// A constant filter is left to DataFusion, which may then drop the whole scan.
     fn condition(&self, filter: &Expr) -> Option<Expr> {
-        let sent = self.portable().expr(&self.inline(filter).ok()?);
+        let sent = self.portable().condition(&self.inline(filter).ok()?);
         sent.filter(Expr::any_column_refs)
     }
 
@@ -137,7 +148,7 @@ impl Remote {
         calls: Vec<Expr>,
         finish: impl Fn(usize, Expr) -> Expr,
     ) -> Result<Self> {
-        let rows = plan::filter(Arc::clone(&self.from), self.conditions.clone())?;
+        let rows = self.rows()?;
         let width = keys.len();
         let (keys, calls) = (numbered("__eager_k", keys), numbered("__eager_a", calls));
         let from = plan::aggregate(rows, keys, calls)?;
@@ -146,11 +157,20 @@ impl Remote {
         outputs.extend(results.map(|(index, result)| finish(index, result)));
         Ok(Self {
             schema: schema_of(&from, &outputs)?,
+            columns: Columns::of(&from, self.columns.database),
             from,
             conditions: vec![],
             outputs,
             ..self.clone()
         })
+    }
+
+    /// The FROM and WHERE clauses.
+    fn rows(&self) -> Result<Plan> {
+        plan::filter(
+            Arc::clone(&self.from),
+            Vec::from_iter(all_of(&self.conditions)),
+        )
     }
 
     fn select(&self, projection: Option<&Vec<usize>>, limit: Option<usize>) -> Result<LogicalPlan> {
@@ -162,7 +182,7 @@ impl Remote {
         if outputs.is_empty() {
             outputs = numbered(COLUMN, [lit(1_i32)]);
         }
-        let rows = plan::filter(Arc::clone(&self.from), self.conditions.clone())?;
+        let rows = self.rows()?;
         let select = LogicalPlanBuilder::from(plan::project(rows, outputs)?);
         match limit {
             Some(_) => select.limit(0, limit)?.build(),
@@ -171,11 +191,61 @@ impl Remote {
     }
 }
 
-const COLUMN: &str = "c";
+/// The prefix of the numbered columns of a remote table.
+pub(super) const COLUMN: &str = "c";
+
+/// A scan of the remote `table`. Scans compare equal by name, so each gets its own.
+pub(super) fn scan_of(table: Arc<dyn TableProvider>, names: &Names) -> Result<Plan> {
+    let name = TableReference::bare(names.next(Label::Remote));
+    let scan = LogicalPlanBuilder::scan(name, provider_as_source(table), None)?;
+    scan.build().map(Arc::new)
+}
+
+/// The operator that has federation run `query`, and puts `name` on its errors.
+pub(super) async fn execution(
+    query: LogicalPlan,
+    name: &str,
+    federation: &Federation,
+    session: &dyn Session,
+) -> Result<Arc<dyn ExecutionPlan>> {
+    let config = OptimizerContext::new_with_config_options(session.config().options().clone());
+    let sealed = federation.rewrite(query, &config)?.data;
+    let planner = session.query_planner();
+    let input = planner.create_physical_plan(&sealed, session).await?;
+    Ok(Arc::new(RemoteExec::new(name.to_owned(), input)))
+}
 
 fn schema_of(from: &Plan, outputs: &[Expr]) -> Result<DFSchemaRef> {
     let select = plan::project(Arc::clone(from), numbered(COLUMN, outputs.to_vec()))?;
     Ok(Arc::clone(select.schema()))
+}
+
+/// The conjunction of `conditions` as a balanced tree. Each AND is written in parentheses,
+/// and a database limits how deep those nest.
+fn all_of(conditions: &[Expr]) -> Option<Expr> {
+    match conditions {
+        [] | [_] => conditions.first().cloned(),
+        _ => {
+            let (first, second) = conditions.split_at(conditions.len() / 2);
+            Some(all_of(first)?.and(all_of(second)?))
+        }
+    }
+}
+
+/// Whether `plan` is written as a FROM clause of tables alone, with no subquery or WHERE.
+#[recursive::recursive]
+fn joins_whole_tables(plan: &LogicalPlan) -> bool {
+    use JoinType::*;
+    let is_table = |plan: &LogicalPlan| match plan {
+        LogicalPlan::SubqueryAlias(alias) => is_whole_table(&alias.input),
+        _ => is_whole_table(plan),
+    };
+    match plan {
+        LogicalPlan::Join(join) if matches!(join.join_type, Inner | Left | Right | Full) => {
+            is_table(&join.right) && joins_whole_tables(&join.left)
+        }
+        _ => is_table(plan),
+    }
 }
 
 fn is_whole_table(plan: &LogicalPlan) -> bool {
@@ -205,7 +275,7 @@ fn derived(part: &Plan, names: &Names) -> Result<Plan> {
 }
 
 /// Whether `plan` already has a select list, under its ORDER BY and LIMIT.
-fn is_select(mut plan: &LogicalPlan) -> bool {
+pub(super) fn is_select(mut plan: &LogicalPlan) -> bool {
     loop {
         plan = match plan {
             LogicalPlan::Limit(limit) => &limit.input,
@@ -244,11 +314,7 @@ impl TableProvider for Remote {
         limit: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let select = self.clone().filtered(filters)?.select(projection, limit)?;
-        let config = OptimizerContext::new_with_config_options(session.config().options().clone());
-        let sealed = self.federation.rewrite(select, &config)?.data;
-        let planner = session.query_planner();
-        let input = planner.create_physical_plan(&sealed, session).await?;
-        let rows = Arc::new(RemoteExec::new(self.name.clone(), input));
+        let rows = execution(select, &self.name, &self.federation, session).await?;
         // SQL has no rows without columns, so a constant was selected.
         Ok(match projection.map_or(self.outputs.len(), Vec::len) {
             0 => Arc::new(ProjectionExec::try_new(Vec::<ProjectionExpr>::new(), rows)?),

@@ -7,7 +7,9 @@ use datafusion::common::tree_node::Transformed;
 use datafusion::logical_expr::{Expr, LogicalPlan};
 use datafusion::optimizer::{OptimizerConfig, OptimizerRule};
 
+use super::portable::Database;
 use super::remote::{Federation, Remote};
+use super::verbatim::Verbatim;
 use crate::EagerOptions;
 use crate::algebra::expr::columns;
 use crate::algebra::names::Names;
@@ -23,7 +25,8 @@ const NAME: &str = "eager_remote_scans";
 /// Each largest part of the plan that lies in one source becomes a scan of a table that
 /// stands for it. DataFusion pushes into that table as into any other, and only then
 /// does datafusion-federation get the part. The table accepts a filter only if a remote
-/// database gives it the value that DataFusion would.
+/// database gives it the value that DataFusion would. A source that is not known to be
+/// PostgreSQL gets only what all SQL databases compute alike: see `eager.assume_postgres`.
 ///
 /// A query that lies wholly in one source is left out: federation sends all of it.
 ///
@@ -60,6 +63,7 @@ impl OptimizerRule for RemoteScans {
             federation: &self.federation,
             config,
             names: Names::new_to(&plan),
+            assume_postgres: options.assume_postgres,
         };
         let plan = Arc::new(plan);
         let rewritten = search.query(&plan).unwrap_or_else(|error| {
@@ -88,6 +92,7 @@ struct Search<'a> {
     federation: &'a Federation,
     config: &'a dyn OptimizerConfig,
     names: Names,
+    assume_postgres: bool,
 }
 
 impl Search<'_> {
@@ -106,7 +111,11 @@ impl Search<'_> {
         match self.locate(plan)? {
             Location::Local => Ok(None),
             Location::OneSource if !has_placeholders(plan) => {
-                Remote::stand_in(plan, self.federation, &self.names).map(Some)
+                let database = Database::of(plan, self.assume_postgres);
+                match Remote::stand_in(plan, database, self.federation, &self.names)? {
+                    None => Verbatim::stand_in(plan, self.federation, &self.names).map(Some),
+                    open => Ok(open),
+                }
             }
             _ => map_inputs(plan, |input| self.part(input)),
         }

@@ -1,4 +1,4 @@
-//! The rules on PostgreSQL shards and on clusters. `tests/distributed/run` runs all of it.
+//! The rules on shards and on clusters. `tests/distributed/run` runs all of it.
 
 #[allow(dead_code)]
 #[path = "../../../suite/support/answer.rs"]

@@ -1,12 +1,15 @@
-//! Tables on two PostgreSQL servers, against the same rows in one local table.
+//! Tables on two PostgreSQL servers or SQLite databases, against the same rows in one local table.
 
 mod failures;
+mod settings;
 mod shapes;
 mod speed;
+mod sqlite;
 mod values;
 
 use std::sync::Arc;
 
+use datafusion::catalog::TableProvider;
 use datafusion::datasource::MemTable;
 use datafusion::physical_plan::{ExecutionPlan, displayable};
 use datafusion::prelude::SessionContext;
@@ -46,7 +49,11 @@ impl Sessions {
         let there = format!("{} {name}", self.eager.session_id());
         let create = format!(r#"CREATE TABLE "{there}" AS {select}; ANALYZE "{there}""#);
         server.execute(&create).await?;
-        let table = server.table(&there).await?;
+        self.register(name, server.table(&there).await?).await
+    }
+
+    /// Gives a federated `table` its `name` here.
+    async fn register(&self, name: &str, table: Arc<dyn TableProvider>) -> Result {
         self.eager.register_table(name, Arc::clone(&table))?;
         self.stock.register_table(name, table)?;
         self.copy(name).await
@@ -93,7 +100,34 @@ impl Sessions {
         failures.assert_none();
     }
 
-    async fn check_one(&self, sql: &str, expected: &[usize]) -> Result {
+    /// Checks each query's one row, and that every source's SQL has the given text.
+    async fn check_sent(&self, cases: &[(&str, &str, &str)]) {
+        self.check_sql(cases, true).await
+    }
+
+    /// Checks each query's one row, and that no source's SQL has the given text.
+    async fn check_withheld(&self, cases: &[(&str, &str, &str)]) {
+        self.check_sql(cases, false).await
+    }
+
+    async fn check_sql(&self, cases: &[(&str, &str, &str)], is_sent: bool) {
+        let mut failures = Failures::default();
+        for (sql, row, text) in cases {
+            let outcome = self.answer(sql).await.and_then(|(answer, plan)| {
+                let (lines, sent) = (answer.lines(), sent(&plan));
+                let is_as_expected = sent.iter().all(|sql| sql.contains(text) == is_sent);
+                match lines == [*row] && !sent.is_empty() && is_as_expected {
+                    true => Ok(()),
+                    false => Err(format!("got {lines:?} from\n{}", sent.join("\n")).into()),
+                }
+            });
+            failures.note(sql, outcome);
+        }
+        failures.assert_none();
+    }
+
+    /// The answer with the rules and its plan, provided that it is stock's and no rule failed.
+    async fn answer(&self, sql: &str) -> Result<(Answer, Arc<dyn ExecutionPlan>)> {
         let (answer, plan) = run(&self.eager, sql).await?;
         same(&Answer::of(&self.local, sql).await?, &answer)?;
         let explanation = explain(&self.eager.sql(sql).await?).await?;
@@ -101,7 +135,11 @@ impl Sessions {
         if reasons.any(|reason| matches!(reason, Some(Reason::Internal(_)))) {
             return Err(explanation.to_string().into());
         }
+        Ok((answer, plan))
+    }
 
+    async fn check_one(&self, sql: &str, expected: &[usize]) -> Result {
+        let (_, plan) = self.answer(sql).await?;
         let after = shipped(&plan);
         let total = |rows: &[usize]| rows.iter().sum::<usize>().to_string();
         let before = run(&self.stock, sql).await;

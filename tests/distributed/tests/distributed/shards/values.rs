@@ -1,5 +1,7 @@
 //! Values and names that PostgreSQL and DataFusion treat differently.
 
+use datafusion_eager_distributed_tests::postgres::Server;
+
 use super::Sessions;
 use crate::Result;
 
@@ -40,6 +42,24 @@ async fn decimals_keep_every_digit() -> Result {
         ("SELECT short FROM t WHERE short > -0.3", &[0, 3]),
     ];
     check(select, cases).await
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs the servers of tests/distributed/run"]
+async fn columns_that_are_never_null() -> Result {
+    let sessions = Sessions::new()?;
+    for (name, server) in ["east", "west"].into_iter().zip(Server::both()?) {
+        let create = "CREATE TABLE required (word text NOT NULL, amount int NOT NULL);
+            INSERT INTO required SELECT chr(65 + id % 2), id % 3 FROM generate_series(1, 60) id";
+        server.execute(create).await?;
+        sessions
+            .register(name, server.table("required").await?)
+            .await?;
+    }
+    let sql = "SELECT word, amount, count(*) FROM (SELECT * FROM east UNION ALL SELECT * FROM west)
+        GROUP BY word, amount";
+    sessions.check(&[(sql, &[6, 6])]).await;
+    Ok(())
 }
 
 #[tokio::test(flavor = "multi_thread")]
