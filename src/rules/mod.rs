@@ -31,6 +31,6 @@ pub use merge::SubqueryMerging;
 pub use normalize::Normalization;
 pub use predicates::PredicateMovement;
 pub use restrict::GroupRestriction;
-pub(crate) use shards::FEDERATION;
+pub(crate) use shards::Federation;
 pub use shards::{RemoteScans, ShardAggregation};
 pub(crate) use sharing::SubplanSharing;

@@ -4,9 +4,13 @@ use std::sync::Arc;
 
 use super::Eager;
 use crate::declare::Rule;
+use crate::physical::name_errors;
 use crate::rules::*;
 
 use datafusion::optimizer::OptimizerRule;
+
+/// The name of datafusion-federation's optimizer rule.
+const FEDERATION: &str = "federation_optimizer_rule";
 
 /// Where a rule goes.
 #[derive(Clone, Copy, PartialEq)]
@@ -36,6 +40,17 @@ pub(super) fn rules(host: &Host, others: &[Rule]) -> Vec<(Place, Rule)> {
         None => rules.retain(|(_, rule)| rule.name() != ShardAggregation::new().name()),
     }
     rules
+}
+
+impl RemoteScans {
+    /// The rule that goes before `rule`, if that is datafusion-federation's.
+    pub fn before(rule: &Arc<dyn OptimizerRule + Send + Sync>) -> Option<Self> {
+        let federation = Federation {
+            rule: Arc::clone(rule),
+            name_errors,
+        };
+        (rule.name() == FEDERATION).then_some(Self { federation })
+    }
 }
 
 macro_rules! cost_based {

@@ -9,6 +9,7 @@ mod partial;
 mod portable;
 mod remote;
 mod scans;
+mod verbatim;
 
 use datafusion::common::Result;
 use datafusion::logical_expr::{Aggregate, LogicalPlan};
@@ -23,8 +24,8 @@ use crate::algebra::join_tree::{core, is_leaf};
 use crate::algebra::names::Label;
 use crate::algebra::plan::Plan;
 use crate::explain::{Decision, Push, Reason, journal};
+pub(crate) use remote::Federation;
 use remote::Remote;
-pub(crate) use scans::FEDERATION;
 pub use scans::RemoteScans;
 
 const NAME: &str = "eager_shard_aggregation";

@@ -7,7 +7,9 @@ use datafusion::common::tree_node::Transformed;
 use datafusion::logical_expr::{Expr, LogicalPlan};
 use datafusion::optimizer::{OptimizerConfig, OptimizerRule};
 
+use super::portable::Database;
 use super::remote::{Federation, Remote};
+use super::verbatim::Verbatim;
 use crate::EagerOptions;
 use crate::algebra::expr::columns;
 use crate::algebra::names::Names;
@@ -17,32 +19,21 @@ use crate::rules::walk::map_inputs;
 
 const NAME: &str = "eager_remote_scans";
 
-/// The name of datafusion-federation's optimizer rule.
-pub(crate) const FEDERATION: &str = "federation_optimizer_rule";
-
 /// Lets filters, projections and limits reach the SQL of federated sources, and makes
 /// a source's errors name it.
 ///
 /// Each largest part of the plan that lies in one source becomes a scan of a table that
 /// stands for it. DataFusion pushes into that table as into any other, and only then
 /// does datafusion-federation get the part. The table accepts a filter only if a remote
-/// database gives it the value that DataFusion would.
+/// database gives it the value that DataFusion would. A source that is not known to be
+/// PostgreSQL gets only what all SQL databases compute alike: see `eager.assume_postgres`.
 ///
 /// A query that lies wholly in one source is left out: federation sends all of it.
 ///
 /// Place this rule directly before federation's. `eager.shard_aggregation` is its switch.
 #[derive(Debug)]
 pub struct RemoteScans {
-    federation: Federation,
-}
-
-impl RemoteScans {
-    /// The rule that goes before `rule`, if that is datafusion-federation's.
-    pub fn before(rule: &Arc<dyn OptimizerRule + Send + Sync>) -> Option<Self> {
-        (rule.name() == FEDERATION).then(|| Self {
-            federation: Arc::clone(rule),
-        })
-    }
+    pub(crate) federation: Federation,
 }
 
 impl OptimizerRule for RemoteScans {
@@ -63,6 +54,7 @@ impl OptimizerRule for RemoteScans {
             federation: &self.federation,
             config,
             names: Names::new_to(&plan),
+            assume_postgres: options.assume_postgres,
         };
         let plan = Arc::new(plan);
         let rewritten = search.query(&plan).unwrap_or_else(|error| {
@@ -91,6 +83,7 @@ struct Search<'a> {
     federation: &'a Federation,
     config: &'a dyn OptimizerConfig,
     names: Names,
+    assume_postgres: bool,
 }
 
 impl Search<'_> {
@@ -109,7 +102,11 @@ impl Search<'_> {
         match self.locate(plan)? {
             Location::Local => Ok(None),
             Location::OneSource if !has_placeholders(plan) => {
-                Remote::stand_in(plan, self.federation, &self.names).map(Some)
+                let database = Database::of(plan, self.assume_postgres);
+                match Remote::stand_in(plan, database, self.federation, &self.names)? {
+                    None => Verbatim::stand_in(plan, self.federation, &self.names).map(Some),
+                    open => Ok(open),
+                }
             }
             _ => map_inputs(plan, |input| self.part(input)),
         }
@@ -123,7 +120,7 @@ impl Search<'_> {
             _ => Arc::clone(plan),
         };
         let probe = Arc::unwrap_or_clone(probe);
-        Ok(match self.federation.rewrite(probe, self.config)? {
+        Ok(match self.federation.rule.rewrite(probe, self.config)? {
             sealed if !sealed.transformed => Location::Local,
             sealed if is_sealed(&sealed.data) => Location::OneSource,
             _ => Location::Mixed,
