@@ -27,6 +27,25 @@ pub fn seeds(default_cases: u64) -> Range<u64> {
     first..first + variable("EAGER_CASES").unwrap_or(default_cases)
 }
 
+/// Runs `judge` to its end, and panics with its report if it gives one.
+pub fn judge_on_large_stack<F>(judge: impl FnOnce() -> F + Send)
+where
+    F: Future<Output = Result<(), String>>,
+{
+    let run = || {
+        let mut runtime = tokio::runtime::Builder::new_current_thread();
+        let runtime = runtime.enable_time().build().expect("a runtime");
+        runtime.block_on(judge())
+    };
+    let outcome = std::thread::scope(|scope| {
+        let thread = std::thread::Builder::new().stack_size(STACK_BYTES);
+        thread.spawn_scoped(scope, run).expect("a thread").join()
+    });
+    if let Err(report) = outcome.expect("the harness does not panic") {
+        panic!("{report}");
+    }
+}
+
 pub struct Campaign {
     pub generate: fn(&Dice) -> Case,
     pub default_cases: u64,
@@ -48,18 +67,7 @@ struct Tally {
 
 impl Campaign {
     pub fn run(&self) {
-        let run = || {
-            let mut runtime = tokio::runtime::Builder::new_current_thread();
-            let runtime = runtime.enable_time().build().expect("a runtime");
-            runtime.block_on(async { self.tally().await.judge().await })
-        };
-        let outcome = std::thread::scope(|scope| {
-            let thread = std::thread::Builder::new().stack_size(STACK_BYTES);
-            thread.spawn_scoped(scope, run).expect("a thread").join()
-        });
-        if let Err(report) = outcome.expect("the harness does not panic") {
-            panic!("{report}");
-        }
+        judge_on_large_stack(|| async { self.tally().await.judge().await });
     }
 
     async fn tally(&self) -> Tally {

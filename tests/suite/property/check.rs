@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::common::{Result, exec_err};
-use datafusion::execution::SessionStateBuilder;
+use datafusion::execution::{SessionState, SessionStateBuilder};
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_plan::collect;
 use datafusion::prelude::SessionContext;
@@ -32,11 +32,23 @@ const ESSENTIAL_RULES: [&str; 6] = [
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Fault {
     WrongRows,
+    WrongOrder,
     WrongNames,
     WrongTypes,
     NewError,
     InternalError,
     NotIdempotent,
+    TooManyRows,
+}
+
+impl From<Difference> for Fault {
+    fn from(difference: Difference) -> Self {
+        match difference {
+            Difference::Names => Fault::WrongNames,
+            Difference::Types => Fault::WrongTypes,
+            Difference::Rows => Fault::WrongRows,
+        }
+    }
 }
 
 #[derive(Debug)]
@@ -72,30 +84,23 @@ pub async fn check(case: &Case) -> Verdict {
         if !answers_only() {
             check_mode(case, Mode::Default, &stock, &expected).await?;
         }
-        Ok(fired)
+        Ok::<_, Failure>(fired)
     };
     match both.await {
         Ok(fired) => Verdict::Passed(fired),
-        Err(failure) => match skipped_error(&stock, case, &failure).await {
+        Err(failure) if failure.fault != Fault::NewError => Verdict::Failed(failure),
+        Err(failure) => match skipped_error(&stock, &case.oracle, &failure.detail).await {
             Some(error) => Verdict::SkippedByStock(error),
             None => Verdict::Failed(failure),
         },
     }
 }
 
-/// The error of `failure`, if an input of a join in stock's own plan gives it on stock.
+/// The error that `report` ends with, if an input of a join in stock's own plan gives it on stock.
 ///
 /// A join does not read one input when the other is empty, which any change of sides undoes.
-async fn skipped_error(stock: &SessionContext, case: &Case, failure: &Failure) -> Option<String> {
-    if failure.fault != Fault::NewError {
-        return None;
-    }
-    let plan = stock
-        .sql(&case.oracle)
-        .await
-        .ok()?
-        .into_optimized_plan()
-        .ok()?;
+pub async fn skipped_error(stock: &SessionContext, sql: &str, report: &str) -> Option<String> {
+    let plan = stock.sql(sql).await.ok()?.into_optimized_plan().ok()?;
     let mut inputs = vec![];
     plan.apply(|node| {
         if let LogicalPlan::Join(join) = node {
@@ -108,7 +113,7 @@ async fn skipped_error(stock: &SessionContext, case: &Case, failure: &Failure) -
     for input in inputs {
         let physical = state.query_planner().create_physical_plan(&input, &state);
         if let Err(error) = collect(physical.await.ok()?, state.task_ctx()).await
-            && failure.detail.ends_with(&error.to_string())
+            && report.ends_with(&error.to_string())
         {
             return Some(error.to_string());
         }
@@ -143,13 +148,8 @@ async fn check_mode(
     if let Some(difference) = expected.difference(&actual)
         && !stock_is_at_fault(case, &actual).await
     {
-        let fault = match difference {
-            Difference::Names => Fault::WrongNames,
-            Difference::Types => Fault::WrongTypes,
-            Difference::Rows => Fault::WrongRows,
-        };
         let detail = format!("fired {fired:?}\nexpected {expected}\nfound {actual}");
-        return Err(failure(fault, detail));
+        return Err(failure(difference.into(), detail));
     }
 
     if !fired.is_empty() && !answers_only() {
@@ -173,17 +173,18 @@ async fn check_mode(
 async fn stock_is_at_fault(case: &Case, actual: &Answer) -> bool {
     let mut plain = case.clone();
     plain.tables = case.tables.iter().map(Table::without_constraints).collect();
-    let state = plain
-        .session(Mode::Stock)
-        .await
-        .expect("a valid case")
-        .state();
+    let stock = plain.session(Mode::Stock).await.expect("a valid case");
+    let ctx = with_essential_rules(stock.state());
+    let answer = guarded(Answer::of(&ctx, &case.oracle)).await;
+    answer.is_ok_and(|answer| answer.difference(actual).is_none())
+}
+
+/// A session like `state` that has next to no logical optimizer.
+pub fn with_essential_rules(state: SessionState) -> SessionContext {
     let mut rules = state.optimizers().to_vec();
     rules.retain(|rule| ESSENTIAL_RULES.contains(&rule.name()));
     let state = SessionStateBuilder::new_from_existing(state).with_optimizer_rules(rules);
-    let ctx = SessionContext::new_with_state(state.build());
-    let answer = guarded(Answer::of(&ctx, &case.oracle)).await;
-    answer.is_ok_and(|answer| answer.difference(actual).is_none())
+    SessionContext::new_with_state(state.build())
 }
 
 /// The lines of the optimized plan that change when it is optimized again, if any do.
@@ -208,7 +209,7 @@ fn plan_text(plan: &LogicalPlan) -> String {
 }
 
 /// Reports a panic or a hang as an error, so that the run goes on.
-async fn guarded<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
+pub async fn guarded<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
     match tokio::time::timeout(PATIENCE, AssertUnwindSafe(work).catch_unwind()).await {
         Ok(Ok(result)) => result,
         Ok(Err(panic)) => {

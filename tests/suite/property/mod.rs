@@ -18,6 +18,7 @@ mod expressions;
 mod joins;
 mod merging;
 mod normalization;
+mod realistic;
 mod relations;
 mod sharing;
 mod tables;

@@ -2,12 +2,14 @@
 
 use std::collections::HashMap;
 use std::fmt;
+use std::sync::Arc;
 
 use datafusion::arrow::array::{Array, ArrayRef, AsArray};
 use datafusion::arrow::datatypes::{DataType, Decimal128Type, Float32Type, Float64Type, Schema};
 use datafusion::arrow::util::display::array_value_to_string;
 use datafusion::error::Result;
-use datafusion::physical_plan::collect;
+use datafusion::execution::TaskContext;
+use datafusion::physical_plan::{ExecutionPlan, collect};
 use datafusion::prelude::{DataFrame, SessionContext};
 
 /// Floats may differ by summation order, and by nothing larger.
@@ -95,10 +97,13 @@ impl Answer {
         Self::of_frame(ctx.sql(sql).await?).await
     }
 
-    /// Runs the frame. Names and types are those of the batches that a user would receive.
     pub async fn of_frame(frame: DataFrame) -> Result<Self> {
         let task = frame.task_ctx().into();
-        let plan = frame.create_physical_plan().await?;
+        Self::of_plan(frame.create_physical_plan().await?, task).await
+    }
+
+    /// Runs the plan. Names and types are those of the batches that a user would receive.
+    pub async fn of_plan(plan: Arc<dyn ExecutionPlan>, task: Arc<TaskContext>) -> Result<Self> {
         let planned = plan.schema();
         let batches = collect(plan, task).await?;
         let schema: &Schema = batches.first().map_or(&planned, |batch| batch.schema_ref());
