@@ -104,6 +104,9 @@ options! {
     force: bool = false,
     /// Aggregate below joins and unions.
     aggregation: bool = true,
+    /// Run early aggregates, and others whose keys are numbers or short text, with the
+    /// crate's own operator.
+    aggregate_operator: bool = true,
     /// Choose join order and build sides by cost.
     join_order: bool = true,
     /// Derive predicates for the other inputs of joins.

@@ -89,6 +89,11 @@ impl Names {
         format!("{PREFIX}{}_{}", label.name(), self.0.get())
     }
 
+    /// The halves of an aggregate whose first early aggregate is yet to be named.
+    pub fn halves(&self) -> Halves {
+        Halves(self.0.get() + 1)
+    }
+
     /// `input` with new names for itself and for its columns, which physical plans
     /// tell apart by name alone.
     pub fn disguise(&self, input: &Plan, label: Label) -> Result<Plan> {
@@ -101,5 +106,36 @@ impl Names {
             ))
         });
         alias(project(Arc::clone(input), renamed.collect())?, &name)
+    }
+}
+
+/// Ties the halves of one split aggregate together by the names of their calls, which is
+/// all that a physical plan keeps.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Halves(u64);
+
+impl Halves {
+    const EARLY: &str = "__eager_partial_";
+    /// What the calls of an upper half start with.
+    pub const UPPER: &str = "__eager_total_";
+
+    /// What the calls of the early aggregates start with.
+    pub fn early(self) -> String {
+        format!("{}{}_", Self::EARLY, self.0)
+    }
+
+    /// What those of the upper half start with, if it lets them repeat a group.
+    pub fn merging(self) -> String {
+        format!("{}{}_", Self::UPPER, self.0)
+    }
+
+    pub fn is_early(self, call: &str) -> bool {
+        call.starts_with(&self.early())
+    }
+
+    /// The halves that `call` belongs to, if it was named by [`Self::merging`].
+    pub fn merged_by(call: &str) -> Option<Self> {
+        let (number, _) = call.strip_prefix(Self::UPPER)?.split_once('_')?;
+        number.parse().ok().map(Self)
     }
 }

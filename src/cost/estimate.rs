@@ -9,10 +9,15 @@ use datafusion::logical_expr::{Expr, ExprSchemable};
 
 use crate::algebra::expr::{self, named, position};
 use crate::algebra::fallible::is_lossless;
-use crate::statistics::{Profile, Selection, Table};
+use crate::statistics::{Partners, Profile, Selection, Table};
 
 /// Keeps products of wild statistics finite.
 pub(crate) const MAX_ROWS: f64 = 1e30;
+/// The doubt in a share that is a guess, or that takes a filter on one table to be blind to
+/// the keys of another. Nine in ten joins of `benches/qerror` are closer than this.
+pub(crate) const DOUBT: f64 = 3.0;
+/// Errors seldom all point one way, so doubts multiply only up to this.
+pub(crate) const MAX_DOUBT: f64 = 9.0;
 /// Keys are seldom as independent as the formulas assume, so an anti join is not
 /// believed to keep less than this.
 pub(super) const MIN_UNMATCHED: f64 = 0.05;
@@ -21,6 +26,10 @@ pub(super) const MIN_UNMATCHED: f64 = 0.05;
 #[derive(Debug, Clone)]
 pub(crate) struct Estimate {
     pub rows: f64,
+    /// How many times as many rows there could well be. It is 1 for a table of known size.
+    pub doubt: f64,
+    /// For groups, how many rows stand for each before the partitions' groups are merged.
+    pub(super) repeats: f64,
     /// The work of the plan and all its inputs. See [`super::work`].
     pub cost: f64,
     /// The bytes that their hash tables hold.
@@ -81,6 +90,10 @@ pub(super) struct Relation {
     pub guess: f64,
     /// Whether the keys of a join above can make the scan skip row groups.
     pub can_skip: bool,
+    /// Whether its rows have since been grouped.
+    pub is_grouped: bool,
+    /// Its rows for the common keys of other tables.
+    pub partners: Vec<Arc<Partners>>,
     /// Set where a join looks this relation's row up by a key.
     pub lookup: Option<Lookup>,
 }
@@ -99,6 +112,8 @@ impl Estimate {
     pub(super) fn of_rows(rows: f64) -> Self {
         Self {
             rows,
+            doubt: 1.0,
+            repeats: 1.0,
             cost: 0.0,
             memory: 0.0,
             known: true,
@@ -108,7 +123,7 @@ impl Estimate {
         }
     }
 
-    pub(super) fn of_table(table: Arc<Table>) -> Self {
+    pub(super) fn of_table(table: Arc<Table>, partners: &[Arc<Partners>]) -> Self {
         let columns = table
             .schema
             .fields()
@@ -133,6 +148,8 @@ impl Estimate {
             selection: table.sample.select(&[]),
             guess: 1.0,
             can_skip: table.has_row_groups,
+            is_grouped: false,
+            partners: partners.to_vec(),
             lookup: None,
         };
         Self {
@@ -158,6 +175,7 @@ impl Estimate {
         } else {
             1.0
         };
+        self.doubt = self.doubt.min(MAX_DOUBT);
         self.columns.truncate(schema.fields().len());
         for field in schema.fields().iter().skip(self.columns.len()) {
             self.columns
@@ -193,11 +211,41 @@ impl Estimate {
                 }));
             all.classes += input.classes;
             all.rows = (all.rows * input.rows).min(MAX_ROWS * MAX_ROWS);
+            all.doubt *= input.doubt;
             all.cost += input.cost;
             all.memory += input.memory;
             all.known &= input.known;
         }
         all
+    }
+
+    /// The rows of the largest table below.
+    pub fn largest_table(&self) -> f64 {
+        self.relations
+            .iter()
+            .map(|scan| scan.table.rows)
+            .fold(1.0, f64::max)
+    }
+
+    /// Whether filters drop most rows of a table below.
+    pub fn is_filtered(&self) -> bool {
+        self.relations
+            .iter()
+            .any(|scan| scan.rows < scan.table.rows / 2.0)
+    }
+
+    /// Whether the rows come in the order of `key`, as far as the order of its table says.
+    pub fn is_sorted_by(&self, key: &ColumnEstimate) -> bool {
+        key.origin
+            .as_ref()
+            .is_some_and(|Origin { relation, expr }| {
+                let scan = &self.relations[*relation];
+                // A join keeps the order of its probe side, which is as a rule the largest table.
+                scan.table.rows >= self.largest_table()
+                    && expr
+                        .try_as_col()
+                        .is_some_and(|column| scan.table.sample.is_clustered(&column.name))
+            })
     }
 
     /// These rows after an outer join, whose NULLs no sample has.

@@ -4,9 +4,10 @@ use std::rc::Rc;
 
 use datafusion::logical_expr::{Expr, Join, JoinType, Operator};
 
-use super::estimate::{ColumnEstimate, Estimate, Lookup, MIN_UNMATCHED};
+use super::estimate::{ColumnEstimate, DOUBT, Estimate, Lookup, MIN_UNMATCHED};
 use super::groups::thin;
-use super::work::{self, Input};
+use super::skew::Skew;
+use super::work::{self, Engine, Input, Keys};
 use crate::algebra::expr::position;
 use crate::algebra::joins::{Role, both_sides, condition, ignores_unmatched, key_pair};
 use crate::statistics::Profile;
@@ -76,7 +77,7 @@ fn combinations(KeySide { estimate, keys }: &KeySide) -> f64 {
     relations.into_iter().map(count).product()
 }
 
-pub(super) fn estimate(join: &Join, left: &Estimate, right: &Estimate) -> Estimate {
+pub(super) fn estimate(join: &Join, left: &Estimate, right: &Estimate, engine: Engine) -> Estimate {
     let mut pairs = Estimate::product([left, right]);
     let Ok(schema) = both_sides(join) else {
         return Estimate {
@@ -107,7 +108,11 @@ pub(super) fn estimate(join: &Join, left: &Estimate, right: &Estimate) -> Estima
     });
     let mut share: f64 = described
         .iter()
-        .map(|[l, r]| equal_keys([&l.profile, &r.profile].into_iter()).exp())
+        .map(|pair| {
+            let even = equal_keys(pair.iter().map(|key| &key.profile)).exp();
+            let skew = Skew::of(pair.iter().map(|key| (&pairs, key)));
+            skew.map_or(even, |skew| skew.equal(0..2, even))
+        })
         .product();
     if described.len() > 1 {
         share *= composite_bonus(&sides[0], &sides[1]);
@@ -196,10 +201,12 @@ pub(super) fn estimate(join: &Join, left: &Estimate, right: &Estimate) -> Estima
         [false, true] => drop(pairs.columns.drain(..split)),
         _ => {}
     }
-    let [l, r] = inputs.map(|input| Input {
-        rows: input.rows,
-        width: input.width(),
-    });
+    let [l, r] = inputs.map(Input::of);
+    // A filter on a dimension may keep just the keys that the facts have most, or least.
+    let dimension = usize::from(left.largest_table() > right.largest_table());
+    if inputs[dimension].is_filtered() && !roles[1 - dimension].preserved {
+        pairs.doubt *= DOUBT;
+    }
     let is_filtering = !(roles[0].returned && roles[1].returned);
     let checked = if residual.is_empty() { 0.0 } else { candidates };
     let produced = if is_filtering {
@@ -223,9 +230,14 @@ pub(super) fn estimate(join: &Join, left: &Estimate, right: &Estimate) -> Estima
     }
     let output = Input {
         rows: produced,
-        width: pairs.width(),
+        ..Input::of(&pairs)
     };
-    pairs.cost += work::join(read[0], read[1], keys.len(), checked, output);
+    pairs.cost += engine.join(
+        read,
+        Keys::of(described.iter().map(<[_; 2]>::each_ref)),
+        checked,
+        output,
+    );
     pairs.memory += work::build_bytes(l, r);
     Estimate { rows, ..pairs }
 }

@@ -3,13 +3,16 @@
 mod estimate;
 mod groups;
 pub(crate) mod join;
+mod results;
 mod selectivity;
+pub(crate) mod skew;
 pub(crate) mod work;
 
 use std::rc::Rc;
 use std::sync::Arc;
 
 use datafusion::common::{DFSchema, Statistics};
+use datafusion::config::ConfigOptions;
 use datafusion::functions_aggregate::count::Count;
 use datafusion::functions_aggregate::min_max::{Max, Min};
 use datafusion::logical_expr::expr::AggregateFunction;
@@ -18,13 +21,15 @@ use datafusion::logical_expr::{
     TableScan,
 };
 
-pub(crate) use estimate::{ColumnEstimate, Estimate, MAX_ROWS};
+pub(crate) use estimate::{ColumnEstimate, DOUBT, Estimate, MAX_DOUBT, MAX_ROWS};
+use work::Engine;
 
 use crate::algebra::aggregate::is;
 use crate::algebra::expr::conjuncts;
+use crate::algebra::lineage::{group_keys, has_grouping_sets};
 use crate::algebra::plan::{PerPlan, Plan, inputs};
 use crate::algebra::shared::Shared;
-use crate::statistics::{Snapshot, Table};
+use crate::statistics::{Profile, Snapshot, Table};
 
 /// The rows assumed where nothing is known. Such an estimate is marked, and steers no rule.
 const UNKNOWN_ROWS: f64 = 1000.0;
@@ -32,13 +37,15 @@ const UNKNOWN_ROWS: f64 = 1000.0;
 /// Estimates plans bottom-up, and each shared node once.
 pub(crate) struct Estimator {
     statistics: Snapshot,
+    pub engine: Engine,
     done: PerPlan<Estimate>,
 }
 
 impl Estimator {
-    pub fn new(statistics: Snapshot) -> Self {
+    pub fn new(statistics: Snapshot, config: &ConfigOptions) -> Self {
         Self {
             statistics,
+            engine: Engine::new(config),
             done: PerPlan::new(),
         }
     }
@@ -59,13 +66,21 @@ impl Estimator {
             (LogicalPlan::TableScan(scan), _) => self.scan(scan),
             (LogicalPlan::Values(values), _) => Estimate::of_rows(values.values.len() as f64),
             (LogicalPlan::EmptyRelation(_), _) => Estimate::of_rows(1.0),
-            (LogicalPlan::Join(join), [left, right]) => join::estimate(join, left, right),
+            (LogicalPlan::Join(join), [left, right]) => {
+                join::estimate(join, left, right, self.engine)
+            }
             (LogicalPlan::Union(_), _) => union(inputs),
-            (LogicalPlan::Aggregate(aggregate), [input]) => grouped(aggregate, input),
+            (LogicalPlan::Aggregate(aggregate), [input]) => grouped(aggregate, input, self.engine),
             (LogicalPlan::Distinct(Distinct::All(_)), [input]) => {
                 let mut output = Estimate::clone(input);
                 output.rows = input.groups(&input.columns);
-                output.cost += work::aggregate(input.rows, output.rows, &input.columns, 0.0);
+                output.cost += self
+                    .engine
+                    .aggregate(input, output.rows, &input.columns, &[]);
+                output
+                    .relations
+                    .iter_mut()
+                    .for_each(|scan| scan.is_grouped = true);
                 output
             }
             (LogicalPlan::Projection(projection), [input]) => {
@@ -131,7 +146,7 @@ impl Estimator {
         });
         let mut all = Estimate {
             known: known.is_some(),
-            ..Estimate::of_table(table)
+            ..Estimate::of_table(table, self.statistics.partners(scan))
         };
         let mut read = all.rows;
         if !scan.filters.is_empty()
@@ -173,6 +188,12 @@ fn union(inputs: &[Rc<Estimate>]) -> Estimate {
     let mut output = Estimate::of_rows(inputs.iter().map(|input| input.rows).sum());
     output.cost = inputs.iter().map(|input| input.cost).sum();
     output.memory = inputs.iter().map(|input| input.memory).sum();
+    output.doubt = inputs
+        .iter()
+        .map(|input| input.rows * input.doubt)
+        .sum::<f64>()
+        / output.rows;
+    output.repeats = inputs.iter().map(|input| input.repeats).fold(1.0, f64::max);
     output.known = inputs.iter().all(|input| input.known);
     for index in 0..inputs.first().map_or(0, |input| input.columns.len()) {
         let profiles = inputs
@@ -189,6 +210,7 @@ fn union(inputs: &[Rc<Estimate>]) -> Estimate {
                 .map(|(a, b)| (a.0.min(b.0), a.1.max(b.1)));
             all.width = all.width.max(next.width);
             all.counted &= next.counted;
+            all.bell = None;
             all
         });
         output.columns.extend(merged.map(ColumnEstimate::from));
@@ -196,7 +218,7 @@ fn union(inputs: &[Rc<Estimate>]) -> Estimate {
     output
 }
 
-fn grouped(aggregate: &Aggregate, input: &Estimate) -> Estimate {
+fn grouped(aggregate: &Aggregate, input: &Estimate, engine: Engine) -> Estimate {
     let schema = aggregate.input.schema();
     let sets: Vec<&[Expr]> = match aggregate.group_expr.as_slice() {
         [Expr::GroupingSet(GroupingSet::GroupingSets(sets))] => {
@@ -216,22 +238,35 @@ fn grouped(aggregate: &Aggregate, input: &Estimate) -> Estimate {
             .map(|key| input.column(key, schema))
             .collect::<Vec<_>>()
     };
-    let keys = match aggregate.group_expr.as_slice() {
-        [Expr::GroupingSet(set)] => {
-            describe(&set.distinct_expr().into_iter().cloned().collect::<Vec<_>>())
-        }
-        keys => describe(keys),
-    };
+    let keys = describe(&group_keys(aggregate));
     let mut output = input.with_columns(keys.iter().cloned());
     output.rows = 0.0;
-    let calls = work::calls(&aggregate.aggr_expr);
+    // The crate's operator leaves grouping sets to DataFusion's.
+    let engine = if sets.len() > 1 {
+        engine.stock()
+    } else {
+        engine
+    };
     for set in sets {
         let groups = input.groups(&describe(set));
         output.rows += groups;
-        output.cost += work::aggregate(input.rows, groups, &keys, calls);
+        output.cost += engine.aggregate(input, groups, &keys, &aggregate.aggr_expr);
         output.memory += work::group_bytes(groups, &keys, aggregate.aggr_expr.len());
     }
     output.cost += input.rows * work::expressions(&aggregate.group_expr);
+    output.repeats = engine.repeats(input, output.rows, &keys);
+    output
+        .relations
+        .iter_mut()
+        .for_each(|scan| scan.is_grouped = true);
+    if !has_grouping_sets(&aggregate.group_expr) {
+        let fields = aggregate.schema.fields().iter().skip(keys.len());
+        for (call, field) in aggregate.aggr_expr.iter().zip(fields) {
+            let mut profile = Profile::unknown(field.data_type(), output.rows);
+            profile.bell = input.bell(call, output.rows, schema);
+            output.columns.push(profile.into());
+        }
+    }
     if is_in_metadata(aggregate, input) {
         output.cost = 0.0;
     }

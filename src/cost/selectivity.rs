@@ -9,7 +9,8 @@ use datafusion::common::{Column, DFSchema};
 use datafusion::logical_expr::utils::{split_binary, split_conjunction};
 use datafusion::logical_expr::{BinaryExpr, Expr, Operator};
 
-use super::estimate::{Estimate, Origin};
+use super::estimate::{DOUBT, Estimate, Origin};
+use super::results;
 use crate::algebra::expr::position;
 use crate::statistics::{Profile, as_number};
 
@@ -71,8 +72,16 @@ impl Estimate {
             return;
         }
         let mut share = self.guess(conjunct, schema).clamp(0.0, 1.0);
+        let mut is_measured = false;
         if let Some(origin) = &origin {
+            is_measured = self.relations[origin.relation]
+                .table
+                .sample
+                .covers(&origin.expr);
             share = self.measure(origin, share);
+        }
+        if !is_measured {
+            self.doubt *= DOUBT.min(1.0 / share);
         }
         self.narrow(
             conjunct,
@@ -124,6 +133,7 @@ impl Estimate {
                     Expr::IsNotNull(_) => 1.0,
                     _ => (share / (1.0 - profile.nulls).max(share)).min(1.0),
                 };
+                profile.bell = None;
                 profile.distinct = (profile.distinct * values).max(1.0);
                 profile.domain = (profile.domain * values).max(1.0);
                 profile.nulls = if matches!(conjunct, Expr::IsNull(_)) {
@@ -154,6 +164,12 @@ impl Estimate {
     #[recursive::recursive]
     fn guess(&self, predicate: &Expr, schema: &DFSchema) -> f64 {
         let profile = |expr: &Expr| self.column(expr, schema).profile;
+        if let Some((tested, op, value)) = bound(predicate)
+            && let Some(result) = self.at(uncast(tested), schema)
+            && let Some(share) = results::share(&result.profile, op, value)
+        {
+            return share;
+        }
         match predicate {
             Expr::Literal(value, _) => f64::from(u8::from(*value == true.into())),
             Expr::Not(inner) | Expr::IsNotTrue(inner) => 1.0 - self.guess(inner, schema),
@@ -238,6 +254,13 @@ fn bound(predicate: &Expr) -> Option<(&Expr, Operator, f64)> {
         (_, Some(value)) => Some((left, *op, as_number(value)?)),
         (Some(value), _) => Some((right, op.swap()?, as_number(value)?)),
         _ => None,
+    }
+}
+
+fn uncast(expr: &Expr) -> &Expr {
+    match expr {
+        Expr::Cast(cast) => &cast.expr,
+        _ => expr,
     }
 }
 

@@ -1,18 +1,24 @@
 //! The work of each operator, in nanoseconds on one core.
 //!
-//! Only the ratios matter. The aggregates and joins are fitted to the timings of
-//! `benches/calibrate.sql` on DataFusion 55.
+//! Only the ratios matter. The aggregates and joins are fitted to `benches/sweep`, and the
+//! rest to `benches/calibrate.sql`, on DataFusion 55.
 
+use datafusion::config::ConfigOptions;
 use datafusion::logical_expr::{Expr, Operator};
 
 use super::estimate::{ColumnEstimate, Estimate};
+use super::groups::thin;
+use crate::EagerOptions;
 use crate::algebra::aggregate::state;
 use crate::algebra::expr;
+use crate::options::runs_on_cluster;
 
 /// The fewest rows that a scan reads: a common Parquet row group.
 pub(super) const ROW_GROUP: f64 = 100_000.0;
 /// Strings up to this length sit inside their view.
 const INLINE_BYTES: f64 = 12.0;
+/// Storing a group, emitting it and sending it to the partition that merges it.
+const SHUFFLE: f64 = 20.0;
 
 /// The rows that enter or leave an operator.
 #[derive(Debug, Clone, Copy)]
@@ -20,6 +26,77 @@ pub(crate) struct Input {
     pub rows: f64,
     /// The sum of [`width`] over the columns.
     pub width: f64,
+    /// See [`Estimate::doubt`].
+    pub doubt: f64,
+}
+
+impl Input {
+    pub fn of(estimate: &Estimate) -> Self {
+        Self {
+            rows: estimate.rows,
+            width: estimate.width(),
+            doubt: estimate.doubt,
+        }
+    }
+
+    /// The rows to plan a hash table for: halfway, by ratio, to the bad case. Too many rows
+    /// slow a build down far more than a probe, and one core may have to do it alone.
+    fn rows_to_build(self) -> f64 {
+        self.rows * self.doubt.sqrt()
+    }
+}
+
+/// The hash keys of a join.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Keys {
+    pub count: usize,
+    /// For one key of whole numbers, how many lie in its range on each side.
+    pub spans: [Option<f64>; 2],
+}
+
+impl Keys {
+    pub fn of<'a>(pairs: impl ExactSizeIterator<Item = [&'a ColumnEstimate; 2]>) -> Self {
+        let count = pairs.len();
+        let only = pairs.last().filter(|_| count == 1);
+        let spans = only.map_or([None; 2], |pair| pair.map(|key| key.profile.span()));
+        Self { count, spans }
+    }
+}
+
+/// The settings that decide how operators run.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Engine {
+    partitions: f64,
+    /// Whether the crate's own aggregate operator runs.
+    packs_keys: bool,
+    /// A join indexes an array if its build has more rows than this for each number in the
+    /// range of its key, or if that range is shorter than `small_span`.
+    least_density: f64,
+    small_span: f64,
+}
+
+impl Engine {
+    pub fn new(config: &ConfigOptions) -> Self {
+        Self {
+            partitions: config.execution.target_partitions.max(1) as f64,
+            packs_keys: EagerOptions::of(config).aggregate_operator && !runs_on_cluster(config),
+            least_density: config.execution.perfect_hash_join_min_key_density,
+            small_span: config.execution.perfect_hash_join_small_build_threshold as f64,
+        }
+    }
+
+    /// The same without the crate's operators.
+    pub(super) fn stock(self) -> Self {
+        Self {
+            packs_keys: false,
+            ..self
+        }
+    }
+
+    /// Whether a join that builds on `rows` rows, whose key has this `span`, indexes an array.
+    fn indexes(self, rows: f64, span: Option<f64>) -> bool {
+        span.is_some_and(|span| span <= self.small_span || rows / span > self.least_density)
+    }
 }
 
 /// Copying one value of a column. Strings are copied as 16-byte views.
@@ -31,6 +108,12 @@ impl Estimate {
     /// The work of copying one row.
     pub fn width(&self) -> f64 {
         self.columns.iter().map(width).sum()
+    }
+
+    /// Whether the repeats of these groups cost less in the operators above, whose `work` is
+    /// for one row a group, than in a step that merges them.
+    pub fn gains_by_repeats(&self, work: f64) -> bool {
+        (self.repeats - 1.0) * work < self.repeats * self.rows * (SHUFFLE + self.width())
     }
 }
 
@@ -79,7 +162,7 @@ pub(crate) fn planning(predicate: &Expr) -> f64 {
 }
 
 /// Feeding one row to aggregate calls.
-pub(super) fn calls(calls: &[Expr]) -> f64 {
+fn calls(calls: &[Expr]) -> f64 {
     let mut work = expressions(calls);
     for call in calls {
         expr::for_each(call, |node| {
@@ -99,68 +182,98 @@ fn cache_misses(entries: f64) -> f64 {
     (1.0 + entries / 20_000.0).cbrt().min(6.0)
 }
 
-pub(super) fn aggregate(rows: f64, groups: f64, keys: &[ColumnEstimate], calls: f64) -> f64 {
-    if keys.is_empty() {
-        return rows * calls / 2.0;
+impl Engine {
+    /// How many partitions see each of the `groups` that `keys` make of `input`.
+    pub(super) fn repeats(self, input: &Estimate, groups: f64, keys: &[ColumnEstimate]) -> f64 {
+        match keys.iter().any(|key| input.is_sorted_by(key)) {
+            true => 1.0,
+            false => self.partitions * thin(groups, input.rows, 1.0 / self.partitions) / groups,
+        }
     }
+
+    pub(super) fn aggregate(
+        self,
+        input: &Estimate,
+        groups: f64,
+        keys: &[ColumnEstimate],
+        exprs: &[Expr],
+    ) -> f64 {
+        let (rows, calls) = (input.rows, calls(exprs));
+        if keys.is_empty() {
+            return rows * calls / 2.0;
+        }
+        // Sorted rows touch only the newest groups.
+        let sorted = keys.iter().filter(|key| input.is_sorted_by(key));
+        let live = groups / sorted.map(|key| key.profile.distinct).fold(1.0, f64::max);
+        let slots = keys
+            .iter()
+            .map(|key| key.profile.span())
+            .product::<Option<f64>>();
+        let count = keys.len() as f64;
+        let row = match slots.filter(|slots| self.packs_keys && *slots < 1e18) {
+            // Nothing waits for a lookup in an array, so its misses overlap.
+            Some(slots) if slots <= 8.0 * (groups + 8192.0) => {
+                (0.5 + count + calls) * cache_misses(live).sqrt()
+            }
+            Some(_) => (2.0 + count) * cache_misses(live) + calls * cache_misses(live).sqrt(),
+            None => (hashing(keys) + calls) * cache_misses(live),
+        };
+        // Each partition stores its groups, which are then shuffled and grouped again.
+        let stored = groups * self.repeats(input, groups, keys);
+        rows * row + stored * (SHUFFLE + 2.0 * row)
+    }
+}
+
+/// Finding a row's group in a small table of DataFusion's.
+fn hashing(keys: &[ColumnEstimate]) -> f64 {
     let key = |key: &ColumnEstimate| match key.profile.width {
         _ if !key.profile.variable => 6.0,
         bytes => 15.0 + (bytes - INLINE_BYTES).max(0.0) / 3.0,
     };
-    let mut row = keys.iter().map(key).sum::<f64>();
-    if keys.len() > 1 {
-        row += 6.0;
-    }
-    row = (row + calls) * cache_misses(groups);
-    // Each partition stores its groups, which are then shuffled and hashed again.
-    rows * row + (groups * 2.0).min(rows) * (20.0 + 2.0 * row)
+    keys.iter().map(key).sum::<f64>() + if keys.len() > 1 { 6.0 } else { 0.0 }
 }
 
 /// Whether the right input of a join makes the smaller hash table.
 pub(crate) fn builds_on_right(left: Input, right: Input) -> bool {
-    let size = |input: Input| input.rows * (4.0 + input.width);
+    let size = |input: Input| input.rows_to_build() * (4.0 + input.width);
     size(right) < size(left)
 }
 
-/// Whether one core building a table for all `partitions` beats shuffling the inputs that
-/// are `unshuffled` so far. A hash table of a million rows takes five times as long for each
-/// as a small one, unless its key `is_dense` and so indexes an array.
-pub(crate) fn shares_build(
-    build: Input,
-    is_dense: bool,
-    unshuffled: &[Input],
-    partitions: usize,
-) -> bool {
-    let shuffle: f64 = unshuffled
-        .iter()
-        .map(|input| input.rows * (4.0 + input.width))
-        .sum();
-    let misses = if is_dense {
-        1.0
-    } else {
-        (build.rows / 200_000.0).clamp(1.0, 5.0)
-    };
-    let row = (10.0 + build.width) * misses;
-    build.rows < 10_000.0 || partitions.saturating_sub(1) as f64 * build.rows * row < shuffle
-}
-
-/// A join that builds on its smaller input, tests a residual filter on `checked`
-/// pairs and returns `output`. With no `keys` it is a nested loop.
-pub(crate) fn join(left: Input, right: Input, keys: usize, checked: f64, output: Input) -> f64 {
-    let (build, probe) = if builds_on_right(left, right) {
-        (right, left)
-    } else {
-        (left, right)
-    };
-    let result = output.rows * (1.0 + output.width);
-    if keys == 0 {
-        return build.rows * probe.rows * 1.5 + copy(build.rows, build.width) + result;
+impl Engine {
+    /// Whether one core building a table for all partitions beats shuffling the inputs that
+    /// are `unshuffled` so far. A hash table of a million rows takes five times as long for
+    /// each as a small one, unless the `span` of its key lets it index an array.
+    pub fn shares_build(self, build: Input, span: Option<f64>, unshuffled: &[Input]) -> bool {
+        let shuffle: f64 = unshuffled
+            .iter()
+            .map(|input| input.rows * (4.0 + input.width))
+            .sum();
+        let rows = build.rows_to_build();
+        let misses = match self.indexes(build.rows, span) {
+            true => 1.0,
+            false => (rows / 200_000.0).clamp(1.0, 5.0),
+        };
+        rows < 10_000.0 || (self.partitions - 1.0) * rows * (10.0 + build.width) * misses < shuffle
     }
-    let lookup = (0.5 + 3.5 * keys as f64) * cache_misses(build.rows);
-    build.rows * (10.0 + 2.0 * lookup + 2.0 * build.width)
-        + probe.rows * lookup
-        + checked * 6.0
-        + result
+
+    /// A join that builds on its smaller input, tests a residual filter on `checked`
+    /// pairs and returns `output`. With no keys it is a nested loop.
+    pub fn join(self, inputs: [Input; 2], keys: Keys, checked: f64, output: Input) -> f64 {
+        let side = usize::from(builds_on_right(inputs[0], inputs[1]));
+        let (build, probe) = (inputs[side], inputs[1 - side]);
+        let result = output.rows * (1.0 + output.width);
+        if keys.count == 0 {
+            return build.rows * probe.rows * 1.5 + copy(build.rows, build.width) + result;
+        }
+        let lookup = match self.indexes(build.rows, keys.spans[side]) {
+            true => 3.0 * cache_misses(build.rows).sqrt(),
+            false => (0.5 + 3.5 * keys.count as f64) * cache_misses(build.rows),
+        };
+        build.rows_to_build() * (10.0 + 2.0 * lookup + 2.0 * build.width)
+            + probe.rows * lookup
+            + checked * 6.0
+            + result
+    }
 }
 
 /// Sorting `rows` rows and keeping `kept`.

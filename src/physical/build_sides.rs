@@ -67,7 +67,7 @@ impl Choices {
             && config.optimizer.prefer_hash_join
             && hazard(plan, config).is_none()
             && !runs_on_cluster(config);
-        let (plan, estimator) = (Arc::new(plan.clone()), Estimator::new(statistics));
+        let (plan, estimator) = (Arc::new(plan.clone()), Estimator::new(statistics, config));
         match applies && choices.add(&plan, &estimator, config) {
             true => choices,
             false => Self::default(),
@@ -85,19 +85,17 @@ impl Choices {
             return true;
         };
         let [left, right] = [&join.left, &join.right].map(|input| estimator.estimate(input));
-        let sizes = [&left, &right].map(|input| work::Input {
-            rows: input.rows,
-            width: input.width(),
-        });
+        let sizes = [&left, &right].map(|input| work::Input::of(input));
         let swap = work::builds_on_right(sizes[0], sizes[1]);
         let unshuffled = (0..2).filter(|side| !is_partitioned(join, *side));
         let unshuffled: Vec<_> = unshuffled.map(|side| sizes[side]).collect();
-        let (side, partitions) = (usize::from(swap), config.execution.target_partitions);
-        let is_dense = density(join, side, [&left, &right][side])
-            .is_some_and(|density| density > config.execution.perfect_hash_join_min_key_density);
+        let side = usize::from(swap);
+        let span = span(join, side, [&left, &right][side]);
         let shared = config.optimizer.hash_join_single_partition_threshold > 0
             && config.optimizer.hash_join_single_partition_threshold_rows > 0
-            && work::shares_build(sizes[side], is_dense, &unshuffled, partitions);
+            && estimator
+                .engine
+                .shares_build(sizes[side], span, &unshuffled);
         self.0
             .entry(signature(join))
             .or_default()
@@ -150,16 +148,13 @@ impl Choices {
     }
 }
 
-/// The `rows` of input `side` for each value in the range of its key, if that is one integer.
-fn density(join: &Join, side: usize, rows: &Estimate) -> Option<f64> {
+/// How many numbers lie in the range of the key of input `side`, if that is one integer.
+fn span(join: &Join, side: usize, rows: &Estimate) -> Option<f64> {
     let [(l, r)] = join.on.as_slice() else {
         return None;
     };
-    let key = rows
-        .column([l, r][side], [&join.left, &join.right][side].schema())
-        .profile;
-    let (low, high) = key.range.filter(|_| key.discrete)?;
-    Some(rows.rows / (high - low + 1.0))
+    let schema = [&join.left, &join.right][side].schema();
+    rows.column([l, r][side], schema).profile.span()
 }
 
 /// Whether input `side` comes from an aggregate by the join's keys, which has shuffled it already.

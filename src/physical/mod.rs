@@ -1,5 +1,6 @@
 //! What works on physical plans: build sides, guards on DataFusion's rules, and operators.
 
+mod aggregate;
 mod build_sides;
 mod guarded;
 mod padding;
@@ -8,6 +9,7 @@ mod remote;
 mod shared;
 mod shared_run;
 
+pub(crate) use aggregate::AggregateOperator;
 pub(crate) use build_sides::{BuildSides, Choices};
 pub(crate) use guarded::Guarded;
 pub(crate) use padding::PaddedConstants;

@@ -29,6 +29,8 @@ use parking_lot::Mutex;
 use super::shared_run::Run;
 use crate::algebra::shared::Shared;
 
+pub(super) const NAME: &str = "SharedExec";
+
 /// Plans the [`Shared`] nodes of one query, which it tells apart by the address of their input.
 #[derive(Debug, Default)]
 pub(crate) struct SharedPlanner(Mutex<HashMap<usize, Arc<Run>>>);
@@ -92,7 +94,7 @@ impl DisplayAs for SharedExec {
 
 impl ExecutionPlan for SharedExec {
     fn name(&self) -> &str {
-        "SharedExec"
+        NAME
     }
 
     /// datafusion-proto encodes the delegate, so each use of a decoded plan runs its own input.

@@ -96,7 +96,10 @@ impl<'a> Context<'a> {
             );
             return Transformed::no(plan);
         }
-        let (estimator, names) = (Estimator::new(statistics), Names::new_to(&plan));
+        let (estimator, names) = (
+            Estimator::new(statistics, &config.options()),
+            Names::new_to(&plan),
+        );
         let context = Self {
             host,
             config,

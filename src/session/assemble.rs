@@ -11,7 +11,7 @@ use super::list::{self, Place};
 use super::planner::Planner;
 use crate::EagerOptions;
 use crate::declare::Rule;
-use crate::physical::{BuildSides, Guarded, PaddedConstants};
+use crate::physical::{AggregateOperator, BuildSides, Guarded, PaddedConstants};
 use crate::rules::{Decorrelation, Host};
 use crate::workarounds::function_aliases::in_order;
 use crate::workarounds::leaf_projections::Checked;
@@ -66,8 +66,9 @@ pub(super) fn add_to(mut builder: SessionStateBuilder, host: &Host) -> SessionSt
     add_optimizer_rules(rules, host);
 
     let rules = &mut builder.physical_optimizers().get_or_insert_default().rules;
-    rules.retain(|rule| rule.name() != PaddedConstants.name());
+    rules.retain(|rule| ![PaddedConstants.name(), AggregateOperator.name()].contains(&rule.name()));
     rules.insert(0, Arc::new(PaddedConstants));
+    rules.push(Arc::new(AggregateOperator));
     for rule in rules {
         BuildSides::wrap(rule);
         Guarded::wrap(rule);

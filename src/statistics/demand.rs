@@ -23,6 +23,8 @@ pub(super) struct Demand {
     pub columns: BTreeSet<usize>,
     /// The filters on partition folders. Files outside them are not even listed.
     pub partitions: Vec<Expr>,
+    /// Whether a filter lies on any scan of the table.
+    pub is_filtered: bool,
 }
 
 impl Demand {
@@ -49,7 +51,9 @@ fn visit(plan: &LogicalPlan, wanted: &BTreeSet<usize>, demands: &mut Vec<Demand>
         visit(&subquery, &BTreeSet::new(), demands);
     }
     let exprs: Vec<Expr> = match plan {
-        LogicalPlan::TableScan(scan) => return add(scan, wanted, demands),
+        LogicalPlan::TableScan(scan) => {
+            return add(scan, wanted, !scan.filters.is_empty(), demands);
+        }
         LogicalPlan::SubqueryAlias(_) | LogicalPlan::Union(_) => {
             return plan
                 .inputs()
@@ -63,7 +67,18 @@ fn visit(plan: &LogicalPlan, wanted: &BTreeSet<usize>, demands: &mut Vec<Demand>
             .collect(),
         LogicalPlan::Aggregate(aggregate) => {
             let calls = aggregate.aggr_expr.iter().flat_map(possible_keys);
-            aggregate.group_expr.iter().chain(calls).cloned().collect()
+            // A result that is tested, as in HAVING, is estimated from the call's argument.
+            let first = plan.schema().fields().len() - aggregate.aggr_expr.len();
+            let tested = wanted
+                .iter()
+                .filter_map(|i| aggregate.aggr_expr.get(i.checked_sub(first)?));
+            aggregate
+                .group_expr
+                .iter()
+                .chain(calls)
+                .chain(tested)
+                .cloned()
+                .collect()
         }
         _ => {
             let fields = plan.schema().iter().enumerate();
@@ -82,7 +97,13 @@ fn visit(plan: &LogicalPlan, wanted: &BTreeSet<usize>, demands: &mut Vec<Demand>
         }
     };
     for input in plan.inputs() {
-        visit(input, &positions(&exprs, input.schema()), demands);
+        let wanted = positions(&exprs, input.schema());
+        match (plan, input) {
+            (LogicalPlan::Filter(_), LogicalPlan::TableScan(scan)) => {
+                add(scan, &wanted, true, demands)
+            }
+            _ => visit(input, &wanted, demands),
+        }
     }
 }
 
@@ -111,7 +132,7 @@ fn positions(exprs: &[Expr], schema: &DFSchema) -> BTreeSet<usize> {
     found
 }
 
-fn add(scan: &TableScan, wanted: &BTreeSet<usize>, demands: &mut Vec<Demand>) {
+fn add(scan: &TableScan, wanted: &BTreeSet<usize>, is_filtered: bool, demands: &mut Vec<Demand>) {
     let Ok(provider) = source_as_provider(&scan.source) else {
         return;
     };
@@ -132,9 +153,11 @@ fn add(scan: &TableScan, wanted: &BTreeSet<usize>, demands: &mut Vec<Demand>) {
             provider,
             columns,
             partitions,
+            is_filtered,
         }),
         Some(demand) => {
             demand.columns.extend(columns);
+            demand.is_filtered |= is_filtered;
             if demand.partitions != partitions {
                 let either = conjunction(demand.partitions.drain(..)).zip(conjunction(partitions));
                 demand

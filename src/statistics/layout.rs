@@ -11,7 +11,7 @@ use std::ops::Range;
 pub(super) const WHOLE_TABLE_ROWS: usize = 100_000;
 pub(super) const BLOCKS: usize = 24;
 pub(super) const RUN_ROWS: usize = 128;
-const RUNS_PER_BLOCK: usize = 8;
+pub(super) const RUNS_PER_BLOCK: usize = 8;
 /// Half the rows that common writers put in a page.
 const BLOCK_ROWS: usize = 8192;
 

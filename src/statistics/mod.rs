@@ -6,28 +6,33 @@
 
 mod cache;
 mod demand;
+mod distinct;
+mod frequency;
 mod layout;
 mod memory;
 mod parquet;
+mod partners;
 mod profile;
 mod sample;
+mod snapshot;
 mod table;
 
-use std::collections::HashMap;
 use std::fmt::Debug;
 use std::sync::{Arc, Weak};
 
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::{Result, Statistics, TableReference};
 use datafusion::datasource::MemTable;
-use datafusion::logical_expr::{LogicalPlan, TableScan};
+use datafusion::logical_expr::LogicalPlan;
 use futures::future::join_all;
 use parking_lot::Mutex;
 
 use cache::Cache;
 use demand::Demand;
+use partners::Wanted;
+pub(crate) use snapshot::{Partners, Snapshot};
 
-use crate::algebra::sources::{address, identity, parquet_listing};
+use crate::algebra::sources::{address, parquet_listing};
 pub(crate) use profile::{Profile, as_number};
 pub(crate) use sample::Selection;
 pub(crate) use table::Table;
@@ -40,16 +45,6 @@ pub trait StatisticsSource: Debug + Send + Sync {
     /// or `None` to let the crate find its own. Called during planning, so it must not block.
     fn statistics(&self, name: &TableReference, provider: &dyn TableProvider)
     -> Option<Statistics>;
-}
-
-/// The statistics of the tables that one plan reads.
-#[derive(Clone, Default)]
-pub(crate) struct Snapshot(HashMap<usize, Arc<Table>>);
-
-impl Snapshot {
-    pub fn table(&self, scan: &TableScan) -> Option<&Arc<Table>> {
-        self.0.get(&identity(scan))
-    }
 }
 
 /// Finds and keeps the statistics of one session.
@@ -72,32 +67,62 @@ impl Finder<'_> {
     /// The statistics to be had without I/O, and whether I/O could find more.
     pub fn at_hand(&self, plan: &LogicalPlan) -> (Snapshot, bool) {
         let (mut snapshot, mut more) = (Snapshot::default(), false);
-        for demand in Demand::of(plan) {
-            match self.without_io(&demand).or_else(|| self.analyzed(&demand)) {
-                Some(table) => drop(snapshot.0.insert(address(&demand.provider), table)),
+        let demands = Demand::of(plan);
+        for demand in &demands {
+            match self.without_io(demand).or_else(|| self.analyzed(demand)) {
+                Some(table) => snapshot.add(address(&demand.provider), table),
                 None => more |= parquet_listing(demand.provider.as_ref()).is_some(),
+            }
+        }
+        for wanted in Wanted::all(plan, &demands, &snapshot) {
+            if let Some(rows) = self.partners_at_hand(&wanted) {
+                wanted.add_to(&mut snapshot, rows);
             }
         }
         (snapshot, more)
     }
 
+    fn partners_at_hand(&self, wanted: &Wanted) -> Option<Arc<Table>> {
+        let cache = &self.store.cache;
+        let fetch = || Some(cache.put(wanted.in_memory()?, self.cache_bytes));
+        cache.get(wanted.version()).or_else(fetch)
+    }
+
+    async fn partners(&self, wanted: &Wanted<'_>, session: &dyn Session) -> Option<Arc<Table>> {
+        if let Some(rows) = self.partners_at_hand(wanted) {
+            return Some(rows);
+        }
+        let name = &wanted.demand.name;
+        let read = wanted.read(session).await;
+        let rows = read.inspect_err(|e| log::warn!("no rows of {name} for common keys: {e}"));
+        Some(self.store.cache.put(rows.ok()?, self.cache_bytes))
+    }
+
     /// Up-to-date statistics, and whether any took I/O. A table whose statistics
     /// cannot be read has none.
     pub async fn load(&self, plan: &LogicalPlan, session: &dyn Session) -> (Snapshot, bool) {
-        let load = async |demand: Demand| {
-            if let Some(table) = self.without_io(&demand) {
+        let load = async |demand: &Demand| {
+            if let Some(table) = self.without_io(demand) {
                 return (address(&demand.provider), Some(table), false);
             }
-            let read = self.read(&demand, session).await;
+            let read = self.read(demand, session).await;
             let read = read.inspect_err(|e| log::warn!("no statistics for {}: {e}", demand.name));
             let took_io = parquet_listing(demand.provider.as_ref()).is_some();
             (address(&demand.provider), read.ok().flatten(), took_io)
         };
         let (mut snapshot, mut any_io) = (Snapshot::default(), false);
-        let loads: Vec<_> = Demand::of(plan).into_iter().map(load).collect();
+        let demands = Demand::of(plan);
+        let loads: Vec<_> = demands.iter().map(|demand| load(demand)).collect();
         for (address, table, io) in join_all(loads).await {
-            snapshot.0.extend(table.map(|table| (address, table)));
+            table
+                .into_iter()
+                .for_each(|table| snapshot.add(address, table));
             any_io |= io;
+        }
+        for wanted in Wanted::all(plan, &demands, &snapshot) {
+            if let Some(rows) = self.partners(&wanted, session).await {
+                wanted.add_to(&mut snapshot, rows);
+            }
         }
         (snapshot, any_io)
     }

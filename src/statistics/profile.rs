@@ -18,6 +18,8 @@ pub(crate) struct Profile {
     pub counted: bool,
     /// The lowest and highest value, for numbers, dates and times.
     pub range: Option<(f64, f64)>,
+    /// The mean and the variance, where the values cluster as totals do.
+    pub bell: Option<(f64, f64)>,
     /// Whether the values are whole numbers.
     pub discrete: bool,
     /// Whether the values differ in length.
@@ -46,6 +48,7 @@ impl Profile {
             domain: distinct.max(1.0),
             counted: false,
             range: None,
+            bell: None,
             discrete: data_type.is_integer() || *data_type == DataType::Date32,
             variable: !data_type.is_primitive() && *data_type != DataType::Boolean,
             nulls: 0.0,
@@ -55,11 +58,7 @@ impl Profile {
 
     /// Sets the distinct count, within what the range allows.
     pub fn count(&mut self, distinct: f64) {
-        let span = self
-            .range
-            .filter(|_| self.discrete)
-            .map(|(low, high)| high - low + 1.0);
-        self.distinct = distinct.min(span.unwrap_or(f64::MAX)).max(1.0);
+        self.distinct = distinct.min(self.span().unwrap_or(f64::MAX)).max(1.0);
         self.domain = self.distinct;
         self.counted = true;
     }
@@ -73,6 +72,12 @@ impl Profile {
         let gap = (high - low) / (self.domain - 1.0).max(1.0);
         let inside = (range.1.min(high) - range.0.max(low)).max(0.0);
         ((inside + gap) / (high - low + gap)).min(1.0)
+    }
+
+    /// How many whole numbers lie in the range.
+    pub fn span(&self) -> Option<f64> {
+        let range = self.range.filter(|_| self.discrete);
+        range.map(|(low, high)| high - low + 1.0)
     }
 
     /// Drops the values outside `range`.

@@ -9,8 +9,7 @@ use datafusion::arrow::compute::kernels::length::length;
 use datafusion::arrow::compute::{SortOptions, cast, sum};
 use datafusion::arrow::datatypes::{DataType, Float64Type};
 use datafusion::arrow::record_batch::RecordBatch;
-use datafusion::common::hash_utils::{RandomState, create_hashes};
-use datafusion::common::{DFSchema, HashMap, HashSet, Result};
+use datafusion::common::{DFSchema, HashMap, HashSet, Result, ScalarValue};
 use datafusion::logical_expr::execution_props::ExecutionProps;
 use datafusion::logical_expr::physical_planning_context::PhysicalPlanningContext;
 use datafusion::logical_expr::utils::split_binary;
@@ -18,15 +17,14 @@ use datafusion::logical_expr::{Expr, Operator, lit};
 use datafusion::physical_expr::create_physical_expr;
 use parking_lot::Mutex;
 
+use super::distinct::{ENOUGH_EVIDENCE, estimate_distinct};
+use super::frequency;
 use super::layout::{BLOCKS, RUN_ROWS};
 use super::profile::Profile;
 use crate::algebra::expr::{any, is_builtin, named, subquery};
 
 /// The most answers of one kind that are remembered before they are all dropped.
 const MEMO_ENTRIES: usize = 64;
-/// A share counts as measured once this many runs or rows bear on it.
-const ENOUGH_EVIDENCE: usize = 8;
-
 /// Whether evaluating `expr` at planning time has no effect and no unknown cost.
 pub(super) fn is_harmless(expr: &Expr) -> bool {
     !any(expr, |node| match node {
@@ -78,6 +76,7 @@ struct Rows {
     /// The share of the table that was read.
     share: f64,
     clustered: Memo<bool>,
+    common: Memo<Arc<[ScalarValue]>>,
 }
 
 impl Rows {
@@ -140,6 +139,7 @@ impl Sample {
                 schema,
                 share,
                 clustered: Memo::default(),
+                common: Memo::default(),
             })),
             selections: Memo::default(),
         })
@@ -156,6 +156,18 @@ impl Sample {
         self.rows
             .as_ref()
             .is_some_and(|rows| rows.is_clustered(column, RUN_ROWS))
+    }
+
+    /// The values of `expr` that far more rows have than the others. Most keys have none.
+    pub fn common(&self, expr: &Expr) -> Arc<[ScalarValue]> {
+        let Some(rows) = self.rows.as_ref().filter(|_| self.covers(expr)) else {
+            return Arc::default();
+        };
+        rows.common.get(std::slice::from_ref(expr), || {
+            let values = rows.evaluate(expr);
+            let common = values.and_then(|values| frequency::common(&values, rows.is_whole()));
+            common.unwrap_or_default().into()
+        })
     }
 
     /// Memory held, with room for the remembered selections.
@@ -210,6 +222,8 @@ pub(crate) struct Selection {
     doubt: f64,
     distinct: Memo<Option<f64>>,
     ranges: Memo<Option<(f64, f64)>>,
+    moments: Memo<Option<(f64, f64)>>,
+    counts: Memo<Option<Vec<f64>>>,
 }
 
 impl Selection {
@@ -231,13 +245,15 @@ impl Selection {
         } else {
             1.0 / length.max(1) as f64
         };
-        let (distinct, ranges) = Default::default();
+        let (distinct, ranges, moments, counts) = Default::default();
         Some(Self {
             rows: Arc::clone(rows),
             mask,
             doubt,
             distinct,
             ranges,
+            moments,
+            counts,
         })
     }
 
@@ -252,24 +268,58 @@ impl Selection {
         self.rows.is_whole() || self.mask.count_set_bits() >= ENOUGH_EVIDENCE * ENOUGH_EVIDENCE
     }
 
+    /// The values of `expr` among the rows, if they are numbers, dates or times.
+    fn numbers(&self, expr: &Expr) -> Option<Vec<f64>> {
+        let mut values = self.rows.evaluate(expr).filter(|_| self.is_telling())?;
+        match values.data_type() {
+            t if t.is_temporal() => values = cast(&values, &DataType::Int64).ok()?,
+            t if t.is_numeric() => {}
+            _ => return None,
+        }
+        let values = cast(&values, &DataType::Float64).ok()?;
+        let values = values.as_primitive::<Float64Type>();
+        let passed = self.mask.set_indices().filter(|row| values.is_valid(*row));
+        let numbers = passed.map(|row| values.value(row));
+        Some(numbers.filter(|n| n.abs() < 1e300).collect())
+    }
+
     /// The lowest and highest value of `expr` among the rows.
     pub fn range(&self, expr: &Expr) -> Option<(f64, f64)> {
         self.ranges.get(std::slice::from_ref(expr), || {
-            let mut values = self.rows.evaluate(expr).filter(|_| self.is_telling())?;
-            match values.data_type() {
-                t if t.is_temporal() => values = cast(&values, &DataType::Int64).ok()?,
-                t if t.is_numeric() => {}
-                _ => return None,
-            }
-            let values = cast(&values, &DataType::Float64).ok()?;
-            let values = values.as_primitive::<Float64Type>();
-            let passed = self.mask.set_indices().filter(|row| values.is_valid(*row));
-            let numbers = passed
-                .map(|row| values.value(row))
-                .filter(|n| n.abs() < 1e300);
+            let numbers = self.numbers(expr)?.into_iter();
             numbers
                 .map(|n| (n, n))
                 .reduce(|a, b| (a.0.min(b.0), a.1.max(b.1)))
+        })
+    }
+
+    /// The mean and the variance of `expr` among the rows.
+    pub fn moments(&self, expr: &Expr) -> Option<(f64, f64)> {
+        self.moments.get(std::slice::from_ref(expr), || {
+            let numbers = self.numbers(expr)?;
+            let count = numbers.len() as f64;
+            let mean = numbers.iter().sum::<f64>() / count;
+            let variance = numbers.iter().map(|n| (n - mean).powi(2)).sum::<f64>() / count;
+            variance.is_finite().then_some((mean, variance))
+        })
+    }
+
+    /// For each of `values`, the table's passing rows on which `expr` has it.
+    pub fn counts(&self, expr: &Expr, values: &[ScalarValue]) -> Option<Vec<f64>> {
+        let key: Vec<_> = values
+            .iter()
+            .cloned()
+            .map(lit)
+            .chain([expr.clone()])
+            .collect();
+        self.counts.get(&key, || {
+            let counts = frequency::counts(&self.rows.evaluate(expr)?, &self.mask, values)?;
+            Some(
+                counts
+                    .into_iter()
+                    .map(|count| count as f64 / self.rows.share)
+                    .collect(),
+            )
         })
     }
 
@@ -285,8 +335,7 @@ impl Selection {
             let arrays = arrays
                 .collect::<Option<Vec<_>>>()
                 .filter(|_| self.is_telling())?;
-            let mut hashes = vec![0; self.mask.len()];
-            create_hashes(&arrays, &RandomState::default(), &mut hashes).ok()?;
+            let hashes = frequency::hashes(&arrays)?;
             if self.rows.is_whole() {
                 let mut seen = HashSet::with_capacity(self.mask.count_set_bits());
                 seen.extend(self.mask.set_indices().map(|row| hashes[row]));
@@ -325,83 +374,4 @@ fn is_clustered(array: &ArrayRef, stride: usize) -> bool {
     // Of the pairs that are a run apart, one in eight lies in two blocks.
     let rare = if stride == 1 { 20 } else { 10 };
     count(Ordering::Less).min(count(Ordering::Greater)) * rare < orders.len()
-}
-
-/// Scales up the distinct values of a sample, given as (run, hash), that is `share` of a table.
-///
-/// The values not seen are estimated from those seen once and twice (Chao's estimator,
-/// for a finite table), which a few very common values do not upset. Adjacent rows are
-/// not independent draws, so repeats within a run count once.
-fn estimate_distinct(values: impl Iterator<Item = (usize, u64)>, share: f64) -> f64 {
-    // For each value: the last run it was seen in, and in how many runs.
-    let mut seen = HashMap::<u64, (usize, usize)>::with_capacity(BLOCKS * 1024);
-    let (mut rows, mut draws, mut changes, mut previous) = (0.0, 0.0, 0.0, None);
-    let mut recurs = false;
-    for (run, hash) in values {
-        rows += 1.0;
-        let entry = seen.entry(hash).or_insert((usize::MAX, 0));
-        if entry.0 != run {
-            recurs |= run.saturating_sub(entry.0) > 1;
-            *entry = (run, entry.1 + 1);
-            draws += 1.0;
-        }
-        if previous.is_some_and(|(old_run, old_hash)| old_run == run && old_hash != hash) {
-            changes += 1.0;
-        }
-        previous = Some((run, hash));
-    }
-    let distinct = seen.len() as f64;
-    if seen.is_empty() {
-        return 0.0;
-    }
-    let [once, twice] = [1, 2].map(|runs| seen.values().filter(|(_, n)| *n == runs).count() as f64);
-    let unseen = once * once / (2.0 * twice + once * share / (1.0 - share)).max(f64::MIN_POSITIVE);
-    let estimate = distinct + unseen;
-    // A table has no more values than places where the value changes, and a sorted one
-    // has just as many. Those can be counted where runs have many rows and few changes.
-    let by_changes = distinct.max(changes / share);
-    match changes < draws / 2.0 && rows > draws * ENOUGH_EVIDENCE as f64 {
-        true if recurs => estimate.min(by_changes),
-        true => by_changes,
-        false => estimate,
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::super::layout;
-    use super::*;
-
-    #[test]
-    fn distinct_counts_hold_for_scattered_sorted_and_unique_values() {
-        let rows = 6_000_000;
-        let scattered = |row: usize| {
-            (row as u64)
-                .wrapping_mul(0x9E37_79B9_7F4A_7C15)
-                .swap_bytes()
-        };
-        let cases: [(f64, &dyn Fn(usize) -> u64); 4] = [
-            (1e4, &|row| {
-                scattered(row)
-                    .wrapping_mul(0xD6E8_FEB8_6659_FD93)
-                    .swap_bytes()
-                    % 10_000
-            }),
-            (1.5e6, &|row| row as u64 / 4),
-            (6e3, &|row| row as u64 / 1000),
-            (6e6, &|row| row as u64),
-        ];
-        for (truth, value) in cases {
-            let sample: Vec<_> = layout::runs(rows, BLOCKS).into_iter().flatten().collect();
-            let values = sample
-                .iter()
-                .enumerate()
-                .map(|(i, row)| (i / RUN_ROWS, value(*row)));
-            let estimate = estimate_distinct(values, sample.len() as f64 / rows as f64);
-            assert!(
-                (0.5..2.0).contains(&(estimate / truth)),
-                "{estimate} for {truth}"
-            );
-        }
-    }
 }

@@ -12,6 +12,7 @@ use datafusion::logical_expr::{Expr, ExprSchemable, lit};
 use super::call::{Call, guarded};
 use crate::algebra::expr::{self, case, cast_to, intern, is_within, null, uses};
 use crate::algebra::fallible::may_fail;
+use crate::algebra::names::Halves;
 use crate::algebra::nulls::is_strict;
 use crate::explain::Reason;
 
@@ -32,6 +33,7 @@ pub(crate) struct Partial {
     input: DFSchemaRef,
     position: Position,
     pub name: String,
+    pub halves: Halves,
     pub keys: Vec<Expr>,
     pub calls: Vec<Expr>,
     /// Whether an argument uses this input together with another.
@@ -41,11 +43,12 @@ pub(crate) struct Partial {
 }
 
 impl Partial {
-    pub fn new(input: DFSchemaRef, position: Position, name: String) -> Self {
+    pub fn new(input: DFSchemaRef, position: Position, name: String, halves: Halves) -> Self {
         Self {
             input,
             position,
             name,
+            halves,
             keys: vec![],
             calls: vec![],
             spans: false,

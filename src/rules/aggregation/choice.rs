@@ -58,7 +58,39 @@ impl Chooser<'_> {
         {
             (query, pushes) = (next, pushes + 1);
         }
-        Ok((pushes > 0).then(|| query.build()).transpose()?)
+        if pushes == 0 {
+            return Ok(None);
+        }
+        query.allows_repeats = self.repeats_pay(&query, pushes)?;
+        Ok(Some(query.build()?))
+    }
+
+    /// Whether the early aggregates should skip their final step. Each partition then sends
+    /// its own row for a group through the joins and the upper aggregate.
+    fn repeats_pay(&self, query: &Query, pushes: usize) -> Result<bool, Reason> {
+        let Context {
+            host,
+            options,
+            estimator,
+            ..
+        } = self.context;
+        // Repeats on two sides of a join multiply, and a join's table cannot spill them.
+        if host.memory_limit().is_some() || options.force || pushes > 1 {
+            return Ok(options.force && host.memory_limit().is_none());
+        }
+        let inputs = leaves(&query.root);
+        let Some(early) = inputs.iter().find(|input| Label::Partial.is_on(input)) else {
+            return Ok(false);
+        };
+        let below: f64 = inputs
+            .iter()
+            .map(|input| estimator.estimate(input).cost)
+            .sum();
+        let (all, early) = (
+            estimator.estimate(&query.build()?),
+            estimator.estimate(early),
+        );
+        Ok(all.known && early.gains_by_repeats(all.cost - below))
     }
 
     fn push_best(

@@ -14,7 +14,6 @@ use crate::workarounds::dependencies::passes_on_dependencies;
 use crate::workarounds::nullability::is_misdeclared;
 
 const KEY: &str = "__eager_key_";
-const CALL: &str = "__eager_partial_";
 
 /// Groups `input` by `keys`, and returns the column that each key became.
 ///
@@ -69,7 +68,8 @@ pub(crate) fn place(
     let mut parts = vec![];
     for (input, mut keys) in branches(input, exprs)? {
         let calls = keys.split_off(partial.keys.len());
-        let (rows, keys, results) = aggregate(input, &keys, calls, refine)?;
+        let (rows, keys, results) =
+            aggregate(input, &keys, calls, &partial.halves.early(), refine)?;
         let outputs = [
             numbered(&partial.prefix('k'), keys),
             numbered(&partial.prefix('a'), results),
@@ -142,16 +142,17 @@ fn aggregate(
     input: Plan,
     keys: &[Expr],
     calls: Vec<Expr>,
+    prefix: &str,
     refine: &mut dyn FnMut(Plan) -> Plan,
 ) -> Result<(Plan, Vec<Expr>, Vec<Expr>)> {
     let mut distinct = vec![];
-    let mut result = |call| named(format!("{CALL}{}", intern(&mut distinct, call)));
+    let mut result = |call| named(format!("{prefix}{}", intern(&mut distinct, call)));
     let results: Vec<_> = calls.into_iter().map(&mut result).collect();
     // Without keys an aggregate gives a row even on empty input.
     let is_not_empty = keys
         .is_empty()
         .then(|| result(count(lit(1_i64))).gt(lit(0_i64)));
-    let (grouped, keys) = group_by(input, keys, numbered(CALL, distinct))?;
+    let (grouped, keys) = group_by(input, keys, numbered(prefix, distinct))?;
     let rows = plan::filter(refine(grouped), is_not_empty.into_iter().collect())?;
     Ok((rows, keys, results))
 }

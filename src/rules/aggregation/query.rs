@@ -15,6 +15,7 @@ use crate::algebra::join_tree::{self, JoinTree};
 use crate::algebra::joins;
 use crate::algebra::keys::is_unique;
 use crate::algebra::lineage::has_grouping_sets;
+use crate::algebra::names::Halves;
 use crate::algebra::plan::{self, Plan, inputs};
 use crate::explain::Reason;
 use crate::options::runs_on_cluster;
@@ -30,6 +31,8 @@ pub(crate) struct Query {
     pub root: Plan,
     pub keys: Vec<Expr>,
     pub measures: Vec<Measure>,
+    /// Whether its early aggregates may give a group more than once.
+    pub allows_repeats: bool,
     original: Arc<Original>,
 }
 
@@ -37,6 +40,7 @@ pub(crate) struct Query {
 #[derive(Debug)]
 struct Original {
     schema: DFSchemaRef,
+    halves: Halves,
     /// The grouping sets, over the keys as they were written.
     sets: Option<(Expr, Vec<Expr>)>,
     /// The aggregate calls, over the placeholders of the measures.
@@ -111,10 +115,12 @@ impl Query {
         let original = Arc::new(Original {
             results: results.collect::<Result<_>>()?,
             schema: Arc::clone(&aggregate.schema),
+            halves: context.names.halves(),
             sets: sets.map(|sets| (sets.clone(), written.into_iter().cloned().collect())),
         });
         Ok(Self {
             measures: classifier.measures,
+            allows_repeats: false,
             root,
             keys,
             original,
@@ -148,6 +154,7 @@ impl Query {
             Arc::clone(site.node.schema()),
             site.position,
             name.to_owned(),
+            self.original.halves,
         );
         for (node, _) in site.path.iter().rev() {
             for condition in node.expressions() {
@@ -192,6 +199,7 @@ impl Query {
             schema,
             sets,
             results,
+            ..
         } = self.original.as_ref();
         let root = join_tree::fenced(&self.root)?;
         let single: Option<Vec<_>> =
@@ -221,14 +229,18 @@ impl Query {
 
     /// The upper aggregate, its key columns, and the values of the measures.
     fn aggregate(&self, root: Plan) -> Result<(Plan, Vec<Expr>, Vec<Expr>)> {
+        let prefix = match self.allows_repeats {
+            true => self.original.halves.merging(),
+            false => Halves::UPPER.to_owned(),
+        };
         let mut calls = vec![];
-        let mut result = |call| named(format!("{CALL}{}", intern(&mut calls, call)));
+        let mut result = |call| named(format!("{prefix}{}", intern(&mut calls, call)));
         let values = self
             .measures
             .iter()
             .map(|measure| measure.finish(root.schema(), &mut result));
         let values = values.collect::<Result<Vec<_>>>()?;
-        let calls = plan::numbered(CALL, calls);
+        let calls = plan::numbered(&prefix, calls);
         let Some((sets, written)) = &self.original.sets else {
             let (plan, keys) = group_by(root, &self.keys, calls)?;
             return Ok((plan, keys, values));
@@ -264,7 +276,6 @@ impl Query {
 }
 
 const KEY: &str = "__eager_set_key_";
-const CALL: &str = "__eager_total_";
 
 impl Candidate {
     /// The query with `early`, the plan of the partial aggregate, in place of the site.
@@ -295,6 +306,7 @@ impl Candidate {
             root,
             keys: self.keys.clone(),
             measures: self.measures.clone(),
+            allows_repeats: false,
             original: Arc::clone(&self.original),
         })
     }

@@ -17,8 +17,9 @@ use crate::algebra::expr::side_by_side;
 use crate::algebra::joins::condition;
 use crate::algebra::plan::inputs;
 use crate::cost::join::{KeySide, composite_bonus, equal_keys};
-use crate::cost::work::{self, Input};
-use crate::cost::{ColumnEstimate, Estimate, Estimator};
+use crate::cost::skew::Skew;
+use crate::cost::work::{self, Engine, Input, Keys};
+use crate::cost::{ColumnEstimate, DOUBT, Estimate, Estimator, MAX_DOUBT};
 
 /// A column that costs something to carry, until it has met all the leaves it is tested with.
 struct Carried {
@@ -34,11 +35,14 @@ pub(super) struct Model<'a> {
     pub known: bool,
     /// A set that the search is to join only if it must.
     pub avoid: Option<Set>,
+    engine: Engine,
     leaves: Vec<Rc<Estimate>>,
     /// What each leaf multiplies the rows of a set by.
     factors: Vec<f64>,
     /// The members of each class, described.
     keys: Vec<Vec<(usize, ColumnEstimate)>>,
+    /// For each class, its common values.
+    skews: Vec<Option<Skew>>,
     /// Pairs of leaves that are joined on several columns, largest bonus first.
     composites: Vec<([usize; 2], f64)>,
     selectivities: Vec<f64>,
@@ -96,8 +100,17 @@ impl<'a> Model<'a> {
             }
             selectivities.push(rows.selectivity(&predicate.expr, &schema));
         }
+        let skew = |members: &Vec<(usize, ColumnEstimate)>| {
+            Skew::of(
+                members
+                    .iter()
+                    .map(|(leaf, key)| (leaves[*leaf].as_ref(), key)),
+            )
+        };
         Ok(Self {
             graph,
+            engine: estimator.engine,
+            skews: keys.iter().map(skew).collect(),
             known: leaves.iter().all(|leaf| leaf.known),
             avoid: None,
             factors: factors.collect(),
@@ -144,17 +157,38 @@ impl<'a> Model<'a> {
                     .only()
                     .map_or_else(|| self.count(set), |leaf| self.leaves[leaf].rows),
                 width: carried.map(|column| column.width).sum::<f64>() + keys as f64,
+                doubt: self.doubt(set),
             }
         })
+    }
+
+    /// A filter on any leaf but the largest may keep just the keys that the others have most.
+    fn doubt(&self, set: Set) -> f64 {
+        let leaves = set.iter().map(|leaf| &self.leaves[leaf]);
+        let largest = set
+            .iter()
+            .map(|leaf| self.leaves[leaf].largest_table())
+            .fold(0.0, f64::max);
+        let doubts =
+            leaves.map(
+                |leaf| match leaf.largest_table() < largest && leaf.is_filtered() {
+                    true => leaf.doubt * DOUBT,
+                    false => leaf.doubt,
+                },
+            );
+        doubts.product::<f64>().min(MAX_DOUBT)
     }
 
     /// Works in logarithms, since the product of a hundred tables overflows.
     fn count(&self, set: Set) -> f64 {
         let mut rows: f64 = set.iter().map(|leaf| self.factors[leaf].ln()).sum();
-        for (class, members) in self.graph.classes.iter().zip(&self.keys) {
+        for ((class, members), skew) in self.graph.classes.iter().zip(&self.keys).zip(&self.skews) {
             if (class.leaves & set).len() > 1 {
-                let inside = members.iter().filter(|(leaf, _)| set.has(*leaf));
-                rows += equal_keys(inside.map(|(_, key)| &key.profile));
+                let inside = (0..members.len()).filter(|member| set.has(members[*member].0));
+                let even = equal_keys(inside.clone().map(|member| &members[member].1.profile));
+                rows += skew
+                    .as_ref()
+                    .map_or(even, |skew| skew.equal(inside, even.exp()).ln());
             }
         }
         // Three tables on one composite key have two joins, and so two bonuses.
@@ -178,29 +212,47 @@ impl<'a> Model<'a> {
     }
 
     /// The hash keys of the join of two sets, and the share of pairs that its filter keeps.
-    fn condition(&self, left: Set, right: Set) -> (usize, Option<f64>) {
+    fn condition(&self, left: Set, right: Set) -> (Keys, Option<f64>) {
         if let Some(attachment) = self.graph.attachment(left).or(self.graph.attachment(right))
             && let LogicalPlan::Join(join) = attachment.join.as_ref()
         {
             // An equality that is not a key yet will be one after the next pass.
-            let keys = if join.on.is_empty() {
+            let count = if join.on.is_empty() {
                 condition(join).iter().filter(|c| is_equality(c)).count()
             } else {
                 join.on.len()
             };
-            return (keys, None);
+            return (
+                Keys {
+                    count,
+                    ..Keys::default()
+                },
+                None,
+            );
         }
-        let classes = self.graph.classes.iter();
-        let mut keys = classes
-            .filter(|class| class.leaves.meets(left) && class.leaves.meets(right))
-            .count();
+        let classes = self.graph.classes.iter().zip(&self.keys);
+        let mut due =
+            classes.filter(|(class, _)| class.leaves.meets(left) && class.leaves.meets(right));
+        let mut keys = Keys::default();
+        if let Some((_, members)) = due.next() {
+            let span = |set: Set| {
+                let inside = members.iter().filter(|(leaf, _)| set.has(*leaf));
+                inside
+                    .filter_map(|(_, key)| key.profile.span())
+                    .reduce(f64::min)
+            };
+            (keys.count, keys.spans) = (1 + due.count(), [left, right].map(span));
+        }
         let mut passing = None;
         for (predicate, share) in self.graph.predicates.iter().zip(&self.selectivities) {
             match predicate.is_due(left, right) {
-                true if predicate.is_key(left, right) => keys += 1,
+                true if predicate.is_key(left, right) => keys.count += 1,
                 true => *passing.get_or_insert(1.0) *= share,
                 false => {}
             }
+        }
+        if keys.count > 1 {
+            keys.spans = [None; 2];
         }
         (keys, passing)
     }
@@ -215,7 +267,7 @@ impl<'a> Model<'a> {
         } else {
             0.0
         };
-        work::join(l, r, keys, checked, output) + penalty
+        self.engine.join([l, r], keys, checked, output) + penalty
     }
 
     pub fn join(&self, left: &Rc<Tree>, right: &Rc<Tree>) -> Tree {
@@ -239,7 +291,7 @@ impl<'a> Model<'a> {
                     rows: l.rows * r.rows,
                     ..self.size(join.left | join.right)
                 };
-                work::join(l, r, 0, 0.0, output)
+                self.engine.join([l, r], Keys::default(), 0.0, output)
             }
         };
         self.graph.written.iter().map(cost).sum()

@@ -18,6 +18,7 @@ mod expressions;
 mod joins;
 mod merging;
 mod normalization;
+mod operator;
 mod realistic;
 mod relations;
 mod sharing;

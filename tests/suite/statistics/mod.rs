@@ -2,4 +2,5 @@
 
 mod discovery;
 mod providers;
+mod skew;
 mod work;
