@@ -1,17 +1,19 @@
-//! The rules that move struct fields towards the scans fail on some valid plans.
+//! The rules that move struct fields towards the scans break some valid plans.
 //!
-//! They can give a projection one generated column twice, or leave a node with the schema
-//! that it had before. Both depend on the shape of the plan, and on how often they have run.
+//! They compare columns by bare name, and so can drop a projection such as `k + 1 AS k`, give
+//! one a generated column twice, or leave a node with the schema that it had before. That
+//! depends on the shape of the plan, and on how often they have run.
 
 use std::sync::Arc;
 
-use datafusion::common::Result;
+use datafusion::common::{Column, Result};
 use datafusion::common::tree_node::Transformed;
 use datafusion::logical_expr::{Expr, ExpressionPlacement, LogicalPlan};
 use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 
+use crate::algebra::expr::is_within;
 use crate::EagerOptions;
-use crate::algebra::plan::{any_expr, any_node};
+use crate::algebra::plan::{any_expr, any_node, for_each_node};
 use crate::declare::Rule;
 
 /// What the names of the columns that those rules make start with.
@@ -23,7 +25,7 @@ pub(crate) fn is_leaf_expression(expr: &Expr) -> bool {
         && expr.placement() == ExpressionPlacement::MoveTowardsLeafNodes
 }
 
-/// Stands in for one of those rules, and keeps its result only if that is a valid plan.
+/// Stands in for one of those rules, and keeps only the results that are sound.
 #[derive(Debug)]
 pub(crate) struct Checked(Rule);
 
@@ -60,7 +62,7 @@ impl OptimizerRule for Checked {
             return self.0.rewrite(plan, config);
         }
         Ok(match self.0.rewrite(plan.clone(), config) {
-            Ok(moved) if !(moved.transformed && any_node(&moved.data, is_broken)) => moved,
+            Ok(moved) if !moved.transformed || is_faithful(&moved.data, &plan) => moved,
             _ => Transformed::no(plan),
         })
     }
@@ -70,13 +72,40 @@ fn is_extracted(expr: &Expr) -> bool {
     matches!(expr, Expr::Alias(alias) if alias.name.starts_with(EXTRACTED))
 }
 
+/// Whether `new` is a valid plan that has the columns of `old`, and computes all that it did.
+fn is_faithful(new: &LogicalPlan, old: &LogicalPlan) -> bool {
+    let is_kept = |column: &Column| match column.name.starts_with(EXTRACTED) {
+        true => new.schema().has_column_with_unqualified_name(&column.name),
+        false => is_within(&Expr::Column(column.clone()), new.schema()),
+    };
+    old.schema().columns().iter().all(is_kept)
+        && computed_columns(new) >= computed_columns(old)
+        && !any_node(new, is_broken)
+}
+
+/// How many columns the projections of `plan` compute or rename, other than struct fields
+/// that were extracted.
+fn computed_columns(plan: &LogicalPlan) -> usize {
+    let mut count = 0;
+    for_each_node(plan, |node| {
+        if let LogicalPlan::Projection(projection) = node {
+            let is_computed = |expr: &&Expr| !matches!(expr, Expr::Column(_)) && !is_extracted(expr);
+            count += projection.expr.iter().filter(is_computed).count();
+        }
+    });
+    count
+}
+
 /// Whether `node` declares other columns than its inputs give it.
 fn is_broken(node: &LogicalPlan) -> bool {
-    let old = node.schema();
-    if let LogicalPlan::Union(union) = node {
-        return (union.inputs.iter())
-            .any(|input| input.schema().fields().len() != old.fields().len());
-    }
-    let rebuilt = node.clone().recompute_schema();
-    !rebuilt.is_ok_and(|new| new.schema().field_names() == old.field_names())
+    let LogicalPlan::Union(union) = node else {
+        let rebuilt = node.clone().recompute_schema();
+        return !rebuilt.is_ok_and(|new| new.schema().field_names() == node.schema().field_names());
+    };
+    // A union goes by position, and an extracted column may have come first in one branch.
+    let extracted = |plan: &LogicalPlan| -> Vec<_> {
+        let names = plan.schema().fields().iter().map(|field| field.name());
+        names.map(|name| name.starts_with(EXTRACTED).then(|| name.clone())).collect()
+    };
+    union.inputs.iter().any(|input| extracted(input) != extracted(node))
 }

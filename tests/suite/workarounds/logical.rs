@@ -60,6 +60,13 @@ async fn function_aliases() -> Result<()> {
 }
 
 #[tokio::test]
+async fn leaf_projections() -> Result<()> {
+    let table = "CREATE TABLE t AS SELECT value AS k, named_struct('a', value) AS s FROM range(2)";
+    let sql = "SELECT k, s['a'] FROM (SELECT k + 10 AS k, s FROM t WHERE k > 0) x";
+    Stock::after(table).await?.is_wrong(sql, &["11 1"]).await
+}
+
+#[tokio::test]
 async fn null_safe_joins() -> Result<()> {
     let sql = "SELECT count(*) FROM t a JOIN t b ON (a.k IS NOT DISTINCT FROM b.k) \
                JOIN t c ON c.v = a.v";
