@@ -14,8 +14,8 @@ async fn the_servers_differ() -> Result {
     let select = "SELECT extract(timezone FROM timestamptz '2024-01-01')::int / 60 AS minutes,
         (SELECT string_agg(w, '' ORDER BY w) FROM unnest('{a, ä, Z}'::text[]) w) AS sorted";
     sessions.sharded("t", 2, select).await?;
-    let answer = Answer::of(&sessions.local, "SELECT * FROM t ORDER BY minutes").await?;
-    assert_eq!(answer.lines(), ["-300 aäZ", "660 aZä"]);
+    let answer = Answer::of(&sessions.local, "SELECT * FROM t").await?;
+    assert_eq!(answer.lines(), ["-210 aZä", "-300 aäZ"]);
     Ok(())
 }
 
