@@ -22,6 +22,7 @@ async fn each_option_can_be_set_and_shown() -> Result<()> {
                     distinct_aggregates spanning_arguments state_aggregates";
     let others = [
         ("force", "true"),
+        ("assume_postgres", "true"),
         ("min_reduction", "12.5"),
         ("join_search_budget", "0"),
         ("shared_result_bytes", "512"),
