@@ -24,7 +24,9 @@ mod workarounds;
 
 pub use algebra::aggregate::{AggregateSplit, Split};
 pub use algebra::normalize::normalize;
-pub use explain::{Decision, Explanation, JoinStep, Order, Push, Reason};
+pub use explain::{
+    Decision, Explanation, JoinStep, Order, Provenance, Push, Reason, TableStatistics,
+};
 pub use options::EagerOptions;
 pub use session::{Eager, analyze, explain, install};
 pub use statistics::StatisticsSource;

@@ -154,6 +154,12 @@ options! {
     /// The most memory, in bytes, for the rows of one shared part. Past it, each
     /// use computes the part for itself.
     shared_result_bytes: usize = 256 << 20,
+    /// Read a sample of each table's rows. When false, estimates rest on footers and row counts.
+    sampling: bool = true,
+    /// The longest that planning waits for one table's sample, in milliseconds.
+    sampling_timeout_ms: usize = 5000,
+    /// Keep the row count and some rows of a scan that has no other statistics, for later queries.
+    learning: bool = true,
     /// The most memory, in bytes, that cached statistics may hold.
     statistics_cache_bytes: usize = 128 << 20,
 }

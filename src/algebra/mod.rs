@@ -2,6 +2,7 @@
 //! every legality check. Nothing here reads a statistic.
 
 pub(crate) mod aggregate;
+pub(crate) mod captured;
 pub(crate) mod expr;
 pub(crate) mod fallible;
 pub(crate) mod join_tree;

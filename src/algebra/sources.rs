@@ -13,22 +13,51 @@ use datafusion::datasource::{MemTable, source_as_provider};
 use datafusion::logical_expr::{Distinct, Expr, ExprSchemable, LogicalPlan, TableScan};
 
 use super::aggregate::ignores_nulls;
+use super::captured::{Captured, Repeat};
 use super::expr;
 use super::plan::{any_expr, any_node};
 
-/// Identifies the provider behind a scan. Names cannot: every DataFrame source has the same one.
-pub(crate) fn identity(scan: &TableScan) -> usize {
-    match source_as_provider(&scan.source) {
-        Ok(provider) => address(&provider),
-        Err(_) => Arc::as_ptr(&scan.source).addr(),
-    }
+/// The provider behind `scan`, as the host made it.
+pub(crate) fn provider(scan: &TableScan) -> Option<Arc<dyn TableProvider>> {
+    let outer = source_as_provider(&scan.source).ok()?;
+    let inner = outer
+        .downcast_ref::<Captured>()
+        .map(|table| Arc::clone(&table.provider));
+    Some(inner.unwrap_or(outer))
 }
 
-/// Whether a table is known to give the same rows, with no effect, when it is scanned again.
+/// Identifies the provider behind a scan. Names cannot: every DataFrame source has the same one.
+pub(crate) fn identity(scan: &TableScan) -> usize {
+    provider(scan).map_or(Arc::as_ptr(&scan.source).addr(), |provider| {
+        address(&provider)
+    })
+}
+
+/// Whether a table is known to give the same rows, with no effect, when it is read again.
 pub(crate) fn can_rescan(scan: &TableScan) -> bool {
-    let provider = source_as_provider(&scan.source);
-    provider.is_ok_and(|provider| {
-        provider.is::<MemTable>() || parquet_listing(provider.as_ref()).is_some()
+    source_as_provider(&scan.source).is_ok_and(|provider| {
+        match provider.downcast_ref::<Captured>() {
+            Some(table) => table.repeat > Repeat::Nothing,
+            None => provider.is::<MemTable>() || parquet_listing(provider.as_ref()).is_some(),
+        }
+    })
+}
+
+/// Whether `scan` reads one of DataFusion's streams, whose rows may never end.
+pub(crate) fn is_stream(scan: &TableScan) -> bool {
+    provider(scan).is_some_and(|table| table.is::<StreamTable>() || table.is::<StreamingTable>())
+}
+
+/// Whether the rows of `plan` are sure to end: each table is in memory or in files, or its
+/// provider counts its rows.
+pub(crate) fn is_bounded(plan: &LogicalPlan) -> bool {
+    let ends = |provider: Arc<dyn TableProvider>| {
+        provider.is::<ListingTable>()
+            || (provider.statistics()).is_some_and(|all| all.num_rows.get_value().is_some())
+    };
+    !any_node(plan, |node| match node {
+        LogicalPlan::TableScan(scan) => !(can_rescan(scan) || provider(scan).is_some_and(ends)),
+        _ => matches!(node, LogicalPlan::RecursiveQuery(_)),
     })
 }
 
@@ -44,26 +73,6 @@ pub(crate) fn parquet_listing(provider: &dyn TableProvider) -> Option<&ListingTa
         .format
         .is::<ParquetFormat>()
         .then_some(table)
-}
-
-/// Whether `scan` reads one of DataFusion's streams, whose rows may never end.
-pub(crate) fn is_stream(scan: &TableScan) -> bool {
-    source_as_provider(&scan.source)
-        .is_ok_and(|provider| provider.is::<StreamTable>() || provider.is::<StreamingTable>())
-}
-
-/// Whether the rows of `plan` are sure to end: each table is in memory or in listed files,
-/// or its provider counts its rows.
-pub(crate) fn is_bounded(plan: &LogicalPlan) -> bool {
-    let ends = |provider: Arc<dyn TableProvider>| {
-        provider.is::<MemTable>()
-            || provider.is::<ListingTable>()
-            || (provider.statistics()).is_some_and(|all| all.num_rows.get_value().is_some())
-    };
-    !any_node(plan, |node| match node {
-        LogicalPlan::TableScan(scan) => !source_as_provider(&scan.source).is_ok_and(ends),
-        _ => matches!(node, LogicalPlan::RecursiveQuery(_)),
-    })
 }
 
 /// Whether `plan` reads only tables that [`can_rescan`].

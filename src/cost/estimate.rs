@@ -123,7 +123,11 @@ impl Estimate {
         }
     }
 
-    pub(super) fn of_table(table: Arc<Table>, partners: &[Arc<Partners>]) -> Self {
+    pub(super) fn of_table(
+        table: Arc<Table>,
+        partners: &[Arc<Partners>],
+        applied: &[Expr],
+    ) -> Self {
         let columns = table
             .schema
             .fields()
@@ -144,7 +148,7 @@ impl Estimate {
         let relation = Relation {
             table: Arc::clone(&table),
             rows,
-            applied: Rc::default(),
+            applied: Rc::new(applied.to_vec()),
             selection: table.sample.select(&[]),
             guess: 1.0,
             can_skip: table.has_row_groups,

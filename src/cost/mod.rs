@@ -11,7 +11,7 @@ pub(crate) mod work;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use datafusion::common::{DFSchema, Statistics};
+use datafusion::common::DFSchema;
 use datafusion::config::ConfigOptions;
 use datafusion::functions_aggregate::count::Count;
 use datafusion::functions_aggregate::min_max::{Max, Min};
@@ -140,13 +140,15 @@ impl Estimator {
             .statistics
             .table(scan)
             .filter(|t| t.columns.len() == schema.fields().len());
-        let table = known.cloned().unwrap_or_else(|| {
-            let unknown = Statistics::new_unknown(&schema);
-            Arc::new(Table::declared(Arc::clone(&schema), UNKNOWN_ROWS, &unknown))
-        });
+        let unknown = || Arc::new(Table::counted(Arc::clone(&schema), UNKNOWN_ROWS));
+        let table = known.cloned().unwrap_or_else(unknown);
         let mut all = Estimate {
             known: known.is_some(),
-            ..Estimate::of_table(table, self.statistics.partners(scan))
+            ..Estimate::of_table(
+                table,
+                self.statistics.partners(scan),
+                self.statistics.applied(scan),
+            )
         };
         let mut read = all.rows;
         if !scan.filters.is_empty()

@@ -110,6 +110,11 @@ impl Estimate {
         self.columns.iter().map(width).sum()
     }
 
+    /// The memory of these rows, kept as they are.
+    pub fn kept_bytes(&self) -> f64 {
+        kept_bytes(self.rows, &self.columns)
+    }
+
     /// Whether the repeats of these groups cost less in the operators above, whose `work` is
     /// for one row a group, than in a step that merges them.
     pub fn gains_by_repeats(&self, work: f64) -> bool {

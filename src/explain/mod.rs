@@ -1,12 +1,14 @@
 //! What the rules did to a query, and why.
 
 pub(crate) mod journal;
+mod provenance;
 mod reason;
 
 use std::fmt::{self, Display, Formatter};
 
 use datafusion::logical_expr::{Expr, LogicalPlan};
 
+pub use provenance::{Provenance, TableStatistics};
 pub use reason::Reason;
 
 /// The decisions that the rules made for one query. See [`explain`](crate::explain()).
@@ -14,6 +16,7 @@ pub use reason::Reason;
 pub struct Explanation {
     pub(crate) plan: LogicalPlan,
     pub(crate) decisions: Vec<Decision>,
+    pub(crate) tables: Vec<TableStatistics>,
 }
 
 impl Explanation {
@@ -25,6 +28,11 @@ impl Explanation {
     /// Each rewrite that was considered, taken or not.
     pub fn decisions(&self) -> &[Decision] {
         &self.decisions
+    }
+
+    /// What was known about each table. It is empty if no rule had a use for statistics.
+    pub fn tables(&self) -> &[TableStatistics] {
+        &self.tables
     }
 
     /// The names of the rules that changed the plan.
@@ -44,7 +52,10 @@ impl Display for Explanation {
         if self.decisions.is_empty() {
             return writeln!(f, "No rule found anything to consider.");
         }
-        self.decisions.iter().try_for_each(|d| writeln!(f, "{d}"))
+        self.decisions.iter().try_for_each(|d| writeln!(f, "{d}"))?;
+        self.tables
+            .iter()
+            .try_for_each(|t| writeln!(f, "table {t}"))
     }
 }
 

@@ -3,15 +3,18 @@
 mod aggregate;
 mod build_sides;
 mod guarded;
+mod observed;
 mod padding;
 mod relay;
 mod remote;
 mod shared;
+mod shared_marks;
 mod shared_run;
 
 pub(crate) use aggregate::AggregateOperator;
 pub(crate) use build_sides::{BuildSides, Choices};
 pub(crate) use guarded::Guarded;
+pub(crate) use observed::observed;
 pub(crate) use padding::PaddedConstants;
 pub(crate) use remote::name_errors;
-pub(crate) use shared::SharedPlanner;
+pub(crate) use shared_marks::{SharedParts, mark_shared};

@@ -22,6 +22,8 @@ pub(super) trait Relay: Debug + Clone + Send + Sync + 'static {
     const NAME: &'static str;
     /// Whether a sort of the output may be done on the input.
     const SORTS_BELOW: bool = true;
+    /// The same for a filter.
+    const FILTERS_BELOW: bool = true;
 
     /// What follows the name in `EXPLAIN`.
     fn details(&self) -> Option<String> {
@@ -32,7 +34,12 @@ pub(super) trait Relay: Debug + Clone + Send + Sync + 'static {
         Arc::clone(input)
     }
 
-    fn rows(&self, input: Result<SendableRecordBatchStream>) -> Result<SendableRecordBatchStream> {
+    /// The rows of one of so many partitions.
+    fn rows(
+        &self,
+        input: Result<SendableRecordBatchStream>,
+        _partitions: usize,
+    ) -> Result<SendableRecordBatchStream> {
         input
     }
 }
@@ -115,8 +122,9 @@ impl<R: Relay> ExecutionPlan for RelayExec<R> {
         partition: usize,
         context: Arc<TaskContext>,
     ) -> Result<SendableRecordBatchStream> {
+        let partitions = self.properties.partitioning.partition_count();
         self.relay
-            .rows(self.plain.input().execute(partition, context))
+            .rows(self.plain.input().execute(partition, context), partitions)
     }
 
     fn child_stats_requests(&self, partition: Option<usize>) -> Vec<ChildStats> {
@@ -137,7 +145,14 @@ impl<R: Relay> ExecutionPlan for RelayExec<R> {
         filters: Vec<Arc<dyn PhysicalExpr>>,
         config: &ConfigOptions,
     ) -> Result<FilterDescription> {
-        self.plain
-            .gather_filters_for_pushdown(phase, filters, config)
+        match R::FILTERS_BELOW {
+            true => self
+                .plain
+                .gather_filters_for_pushdown(phase, filters, config),
+            false => Ok(FilterDescription::all_unsupported(
+                &filters,
+                &self.children(),
+            )),
+        }
     }
 }

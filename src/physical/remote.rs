@@ -27,7 +27,11 @@ impl Relay for Remote {
         Some(self.tables.clone())
     }
 
-    fn rows(&self, input: Result<SendableRecordBatchStream>) -> Result<SendableRecordBatchStream> {
+    fn rows(
+        &self,
+        input: Result<SendableRecordBatchStream>,
+        _: usize,
+    ) -> Result<SendableRecordBatchStream> {
         let place = format!("reading the remote table {}", self.tables);
         let name = move |error: DataFusionError| error.context(&place);
         let rows = input.map_err(&name)?;

@@ -1,17 +1,13 @@
 //! The operator that lets several parts of a physical plan read one run of an input.
 
-use std::collections::HashMap;
 use std::fmt::{self, Formatter};
 use std::sync::Arc;
 
-use async_trait::async_trait;
-use datafusion::catalog::Session;
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::common::utils::take_function_args;
 use datafusion::common::{Result, Statistics};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
-use datafusion::logical_expr::physical_planning_context::PhysicalPlanningContext;
-use datafusion::logical_expr::{LogicalPlan, UserDefinedLogicalNode};
+use datafusion::logical_expr::UserDefinedLogicalNode;
 use datafusion::physical_expr::EquivalenceProperties;
 use datafusion::physical_plan::coop::{CooperativeExec, make_cooperative};
 use datafusion::physical_plan::execution_plan::{
@@ -22,43 +18,16 @@ use datafusion::physical_plan::{
     ChildStats, DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, Partitioning,
     PhysicalExpr, PlanProperties, StatisticsArgs,
 };
-use datafusion::physical_planner::{ExtensionPlanner, PhysicalPlanner};
 use futures::{TryStreamExt, stream};
-use parking_lot::Mutex;
 
 use super::shared_run::Run;
-use crate::algebra::shared::Shared;
 
 pub(super) const NAME: &str = "SharedExec";
-
-/// Plans the [`Shared`] nodes of one query, which it tells apart by the address of their input.
-#[derive(Debug, Default)]
-pub(crate) struct SharedPlanner(Mutex<HashMap<usize, Arc<Run>>>);
-
-#[async_trait]
-impl ExtensionPlanner for SharedPlanner {
-    async fn plan_extension(
-        &self,
-        _: &dyn PhysicalPlanner,
-        node: &dyn UserDefinedLogicalNode,
-        _: &[&LogicalPlan],
-        inputs: &[Arc<dyn ExecutionPlan>],
-        _: &dyn Session,
-        _: &PhysicalPlanningContext,
-    ) -> Result<Option<Arc<dyn ExecutionPlan>>> {
-        let (Some(shared), [input]) = (node.as_any().downcast_ref::<Shared>(), inputs) else {
-            return Ok(None);
-        };
-        let mut runs = self.0.lock();
-        let run = runs.entry(Arc::as_ptr(&shared.input).addr()).or_default();
-        Ok(Some(SharedExec::plan(Arc::clone(input), Arc::clone(run))))
-    }
-}
 
 /// One use of shared rows. Each use has a whole copy of the input, and the first to be read
 /// runs its own. Nothing is pushed into the copies, so they all give the same rows.
 #[derive(Debug)]
-struct SharedExec {
+pub(super) struct SharedExec {
     /// The input, behind an operator of DataFusion's that changes no row.
     plain: CooperativeExec,
     run: Arc<Run>,
@@ -66,7 +35,7 @@ struct SharedExec {
 }
 
 impl SharedExec {
-    fn plan(input: Arc<dyn ExecutionPlan>, run: Arc<Run>) -> Arc<dyn ExecutionPlan> {
+    pub fn plan(input: Arc<dyn ExecutionPlan>, run: Arc<Run>) -> Arc<dyn ExecutionPlan> {
         let properties = PlanProperties::new(
             EquivalenceProperties::new(input.schema()),
             Partitioning::UnknownPartitioning(input.output_partitioning().partition_count()),

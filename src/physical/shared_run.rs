@@ -7,7 +7,7 @@ use datafusion::common::runtime::SpawnedTask;
 use datafusion::common::utils::memory::RecordBatchMemoryCounter;
 use datafusion::common::{DataFusionError, Result, exec_datafusion_err};
 use datafusion::execution::TaskContext;
-use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
+use datafusion::execution::memory_pool::{MemoryConsumer, MemoryLimit, MemoryReservation};
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 use futures::future::{BoxFuture, Shared, try_join_all};
 use futures::stream::{self, BoxStream};
@@ -15,6 +15,10 @@ use futures::{FutureExt, StreamExt, TryFutureExt, TryStreamExt};
 use parking_lot::Mutex;
 
 use crate::EagerOptions;
+
+/// Under a memory limit, kept rows take at most this part of it. They cannot spill, and the
+/// uses can do without them.
+const SHARE_OF_LIMIT: usize = 10;
 
 type Input = Arc<dyn ExecutionPlan>;
 type Rows = BoxStream<'static, Result<RecordBatch>>;
@@ -107,10 +111,14 @@ struct Room {
 
 impl Room {
     fn new(context: &TaskContext) -> Self {
+        let allowed = EagerOptions::of(context.session_config().options()).shared_result_bytes;
         Self {
             reservation: MemoryConsumer::new("SharedExec").register(context.memory_pool()),
             counter: RecordBatchMemoryCounter::default(),
-            limit: EagerOptions::of(context.session_config().options()).shared_result_bytes,
+            limit: match context.memory_pool().memory_limit() {
+                MemoryLimit::Finite(bytes) => allowed.min(bytes / SHARE_OF_LIMIT),
+                _ => allowed,
+            },
             is_full: false,
         }
     }

@@ -79,7 +79,7 @@ impl<'a> Context<'a> {
         let statistics = match LOADED.try_with(Snapshot::clone) {
             Ok(loaded) => loaded,
             Err(_) if !has_choices(&plan) => Snapshot::default(),
-            Err(_) => match host.finder(&options).at_hand(&plan) {
+            Err(_) => match host.finder(&config.options()).at_hand(&plan) {
                 // The query planner will load the rest, and run the rule then.
                 (_, true) if host.has_planner() => return Transformed::no(plan),
                 (at_hand, _) => at_hand,
@@ -131,10 +131,17 @@ impl<'a> Context<'a> {
 
     /// Whether a plan that needs `after` in place of `before` is as sure to fit in memory.
     pub fn fits(&self, before: f64, after: &Estimate) -> Result<(), Reason> {
+        self.has_room_for(if after.known {
+            after.memory - before
+        } else {
+            f64::INFINITY
+        })
+    }
+
+    /// Whether a query is as sure to fit in memory with so many more `bytes`.
+    pub fn has_room_for(&self, bytes: f64) -> Result<(), Reason> {
         match self.host.memory_limit() {
-            Some(limit) if !after.known || after.memory > before + limit as f64 * SPARE_MEMORY => {
-                Err(Reason::MemoryLimit)
-            }
+            Some(limit) if bytes > limit as f64 * SPARE_MEMORY => Err(Reason::MemoryLimit),
             _ => Ok(()),
         }
     }

@@ -1,13 +1,15 @@
 //! What the rules need from the program that runs them.
 
 use std::fmt::{self, Debug, Formatter};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
+use datafusion::config::ConfigOptions;
+use datafusion::execution::SessionState;
 use datafusion::execution::memory_pool::MemoryLimit;
 use datafusion::execution::runtime_env::RuntimeEnv;
-use parking_lot::Mutex;
+use datafusion::prelude::SessionContext;
+use parking_lot::{Mutex, RwLock};
 
-use crate::EagerOptions;
 use crate::algebra::aggregate::AggregateSplit;
 use crate::statistics::{Finder, StatisticsSource, Store};
 
@@ -19,6 +21,7 @@ pub(crate) struct Host {
     pub splits: Vec<Arc<dyn AggregateSplit>>,
     /// Set once a query planner is installed, which keeps it up to date.
     memory_limit: Option<Arc<Mutex<Option<usize>>>>,
+    context: Weak<RwLock<SessionState>>,
 }
 
 impl Host {
@@ -30,12 +33,16 @@ impl Host {
         }
     }
 
-    pub fn finder(&self, options: &EagerOptions) -> Finder<'_> {
-        Finder {
-            store: &self.store,
-            sources: &self.sources,
-            cache_bytes: options.statistics_cache_bytes,
+    /// This host in `ctx`, whose memory limit can change between two queries.
+    pub fn in_context(self, ctx: &SessionContext) -> Self {
+        Self {
+            context: ctx.state_weak_ref(),
+            ..self
         }
+    }
+
+    pub fn finder(&self, config: &ConfigOptions) -> Finder<'_> {
+        Finder::new(&self.store, &self.sources, config)
     }
 
     /// Whether a query planner was installed that loads statistics for the rules.
@@ -45,16 +52,25 @@ impl Host {
 
     /// The limit of the session's memory pool, which an optimizer rule cannot ask for.
     pub fn memory_limit(&self) -> Option<usize> {
-        *self.memory_limit.as_ref()?.lock()
+        // The planner has seen the limit of the last query, and the context has that of the next.
+        let context = self.context.upgrade();
+        let next = context.and_then(|state| limit(state.try_read()?.runtime_env()));
+        next.into_iter()
+            .chain(*self.memory_limit.as_ref()?.lock())
+            .min()
     }
 
     pub fn note_memory_limit(&self, runtime: &RuntimeEnv) {
         if let Some(noted) = &self.memory_limit {
-            *noted.lock() = match runtime.memory_pool.memory_limit() {
-                MemoryLimit::Finite(bytes) => Some(bytes),
-                _ => None,
-            };
+            *noted.lock() = limit(runtime);
         }
+    }
+}
+
+fn limit(runtime: &RuntimeEnv) -> Option<usize> {
+    match runtime.memory_pool.memory_limit() {
+        MemoryLimit::Finite(bytes) => Some(bytes),
+        _ => None,
     }
 }
 

@@ -11,10 +11,12 @@ use super::list::{self, Place};
 use super::planner::Planner;
 use crate::EagerOptions;
 use crate::declare::Rule;
-use crate::physical::{AggregateOperator, BuildSides, Guarded, PaddedConstants};
+use crate::physical::{AggregateOperator, BuildSides, Guarded, PaddedConstants, SharedParts};
 use crate::rules::{Decorrelation, Host};
 use crate::workarounds::function_aliases::in_order;
 use crate::workarounds::leaf_projections::Checked;
+
+type PhysicalRule = Arc<dyn PhysicalOptimizerRule + Send + Sync>;
 
 /// Whether nothing has replaced the query planner since the rules were installed.
 pub(super) fn is_complete(state: &SessionState) -> bool {
@@ -66,9 +68,16 @@ pub(super) fn add_to(mut builder: SessionStateBuilder, host: &Host) -> SessionSt
     add_optimizer_rules(rules, host);
 
     let rules = &mut builder.physical_optimizers().get_or_insert_default().rules;
-    rules.retain(|rule| ![PaddedConstants.name(), AggregateOperator.name()].contains(&rule.name()));
-    rules.insert(0, Arc::new(PaddedConstants));
-    rules.push(Arc::new(AggregateOperator));
+    let first: [PhysicalRule; 2] = [Arc::new(SharedParts), Arc::new(PaddedConstants)];
+    let last: PhysicalRule = Arc::new(AggregateOperator);
+    rules.retain(|rule| {
+        first
+            .iter()
+            .chain([&last])
+            .all(|own| own.name() != rule.name())
+    });
+    rules.splice(..0, first);
+    rules.push(last);
     for rule in rules {
         BuildSides::wrap(rule);
         Guarded::wrap(rule);

@@ -2,6 +2,7 @@
 
 mod assemble;
 mod list;
+mod loaded;
 mod planner;
 
 use std::sync::Arc;
@@ -10,9 +11,11 @@ use datafusion::common::{Result, TableReference, plan_datafusion_err};
 use datafusion::execution::{SessionState, SessionStateBuilder};
 use datafusion::prelude::{DataFrame, SessionContext};
 
+use crate::algebra::captured::Repeat;
 use crate::explain::journal;
 use crate::rules::Host;
-use crate::{AggregateSplit, EagerOptions, Explanation, StatisticsSource};
+use crate::{AggregateSplit, Explanation, StatisticsSource};
+use loaded::Loaded;
 
 /// Adds the rules to `ctx`. SQL and DataFrame queries made from it afterwards are optimized.
 ///
@@ -70,7 +73,7 @@ impl Eager {
                 return Ok(());
             }
         }
-        *state = assemble::rebuild(&state, &host);
+        *state = assemble::rebuild(&state, &host.in_context(ctx));
         Ok(())
     }
 
@@ -102,17 +105,18 @@ fn extend<T: ?Sized>(all: &mut Vec<Arc<T>>, new: &[Arc<T>]) -> bool {
 ///
 /// Queries find their own statistics, so most hosts never need this. It serves those
 /// that replace the query planner after installing, or that call `into_optimized_plan`:
-/// both skip the step that reads Parquet statistics. Call it again when the files change.
+/// both skip the step that reads the statistics of files. Call it again when the files change.
 pub async fn analyze(ctx: &SessionContext, table: impl Into<TableReference>) -> Result<()> {
     let (state, plan) = ctx.table(table).await?.into_parts();
-    let options = EagerOptions::of(state.config_options());
     installed(&state)?
-        .finder(&options)
+        .finder(state.config_options())
         .analyze(&plan, &state)
         .await
 }
 
 /// Says what the rules do to `query` and why, without running it.
+///
+/// As `EXPLAIN` does, it asks each table for the plan of its scan.
 ///
 /// ```
 /// # use datafusion::prelude::SessionContext;
@@ -131,13 +135,22 @@ pub async fn explain(query: &DataFrame) -> Result<Explanation> {
     let host = installed(&state)?;
     let (plan, early) = journal::collect(|| state.optimize(&plan));
     let plan = plan?;
-    let statistics = planner::load(&host, &plan, &state).await;
+    let Some(loaded) = Loaded::for_plan(&host, &plan, &state).await else {
+        let (decisions, tables) = (early, vec![]);
+        return Ok(Explanation {
+            plan,
+            decisions,
+            tables,
+        });
+    };
+    let tables = loaded.tables(&plan);
     let (plan, decisions) = journal::collect(|| {
         journal::keep(early);
-        planner::finish(&host, plan, statistics.as_ref(), &state)
+        planner::finish(&host, loaded.attach(plan)?, &loaded, &state)
     });
     Ok(Explanation {
-        plan: plan?,
+        plan: loaded.detach(plan?, Repeat::Nothing)?,
         decisions,
+        tables,
     })
 }

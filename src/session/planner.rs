@@ -1,7 +1,7 @@
 //! Loads the statistics that need I/O, and has the cost-based rules run with them.
 //!
 //! Optimizer rules are synchronous and must not block on I/O. So for a plan that
-//! reads Parquet they stand aside at first, and run here, in the first async step.
+//! reads files they wait, and run here, in the first async step.
 
 use std::any::Any;
 use std::sync::Arc;
@@ -18,13 +18,13 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
 
 use super::list::{self, Place};
-use crate::EagerOptions;
+use super::loaded::Loaded;
+use crate::algebra::captured::Repeat;
 use crate::algebra::sources::can_rescan_all;
 use crate::declare::Rule;
 use crate::explain::journal;
-use crate::physical::{Choices, SharedPlanner};
-use crate::rules::{Host, SubplanSharing, has_choices, with_statistics};
-use crate::statistics::Snapshot;
+use crate::physical::{Choices, mark_shared};
+use crate::rules::{Host, SubplanSharing, with_statistics};
 
 type Inner = Option<Arc<dyn QueryPlanner + Send + Sync>>;
 
@@ -57,12 +57,40 @@ impl Planner {
         match &self.inner {
             Some(inner) => inner.create_physical_plan(plan, session).await,
             None => {
-                DefaultPhysicalPlanner::with_extension_planners(vec![Arc::new(
-                    SharedPlanner::default(),
-                )])
-                .create_physical_plan(plan, session)
-                .await
+                DefaultPhysicalPlanner::default()
+                    .create_physical_plan(plan, session)
+                    .await
             }
+        }
+    }
+
+    async fn as_written(
+        &self,
+        plan: &LogicalPlan,
+        session: &dyn Session,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        Choices::default()
+            .during(self.delegate(plan, session))
+            .await
+    }
+
+    /// Plans `plan`, whose statistics are `loaded`.
+    async fn with_choices(
+        &self,
+        plan: LogicalPlan,
+        loaded: &Loaded,
+        state: &SessionState,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let choices = Choices::for_plan(&plan, loaded.snapshot.clone(), state.config_options());
+        let plan = self.for_delegate(mark_shared(plan)?, loaded)?;
+        choices.during(self.delegate(&plan, state)).await
+    }
+
+    /// A host's planner may look for its own providers, so it gets those that it may scan again.
+    fn for_delegate(&self, plan: LogicalPlan, loaded: &Loaded) -> Result<LogicalPlan> {
+        match self.inner {
+            Some(_) => loaded.detach(plan, Repeat::Scan),
+            None => Ok(plan),
         }
     }
 }
@@ -81,22 +109,22 @@ impl QueryPlanner for Planner {
         plan: &LogicalPlan,
         session: &dyn Session,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let statistics = load(&self.host, plan, session).await;
-        let (Some(statistics), Some(state)) = (statistics, session.as_any().downcast_ref()) else {
-            return Choices::default()
-                .during(self.delegate(plan, session))
-                .await;
+        let Some(state) = session.as_any().downcast_ref::<SessionState>() else {
+            return self.as_written(plan, session).await;
         };
-        let finished = finish(&self.host, plan.clone(), Some(&statistics), state)?;
-        let choices = Choices::for_plan(&finished, statistics.snapshot, session.config_options());
-        match choices.during(self.delegate(&finished, session)).await {
+        let Some(loaded) = Loaded::for_plan(&self.host, plan, session).await else {
+            return self.as_written(plan, session).await;
+        };
+        let written = loaded.attach(plan.clone())?;
+        let finished = finish(&self.host, written.clone(), &loaded, state)?;
+        let can_retry = can_rescan_all(&written) && finished != written;
+        match self.with_choices(finished, &loaded, state).await {
             // DataFusion cannot plan every valid plan, and the query did not ask for this one.
-            Err(error) if can_rescan_all(plan) && finished != *plan => {
+            Err(error) if can_retry => {
                 log::warn!(
                     "planning the query as it was written, since its rewrite failed: {error}"
                 );
-                Choices::default()
-                    .during(self.delegate(plan, session))
+                self.as_written(&self.for_delegate(written, &loaded)?, session)
                     .await
             }
             planned => planned,
@@ -104,47 +132,22 @@ impl QueryPlanner for Planner {
     }
 }
 
-pub(super) struct Loaded {
-    snapshot: Snapshot,
-    /// Whether the cost-based rules stood aside for these statistics.
-    awaited: bool,
-}
-
-pub(super) async fn load(host: &Host, plan: &LogicalPlan, session: &dyn Session) -> Option<Loaded> {
-    host.note_memory_limit(session.runtime_env());
-    let options = EagerOptions::of(session.config_options());
-    if !options.enabled || !has_choices(plan) {
-        return None;
-    }
-    let (snapshot, took_io) = host.finder(&options).load(plan, session).await;
-    Some(Loaded {
-        snapshot,
-        awaited: took_io,
-    })
-}
-
 /// Runs the session's cost-based rules on an optimized plan, if they are still due, and
-/// then shares its repeats, if the planner that comes next can run shared parts.
+/// then shares its repeats.
 pub(super) fn finish(
     host: &Host,
     plan: LogicalPlan,
-    loaded: Option<&Loaded>,
+    loaded: &Loaded,
     state: &SessionState,
 ) -> Result<LogicalPlan> {
-    let Some(loaded) = loaded else {
-        return Ok(plan);
-    };
     let run = |mut plan, observe: Observer| {
         with_statistics(loaded.snapshot.clone(), || -> Result<LogicalPlan> {
             if loaded.awaited {
                 plan = resume(host, plan, state, observe)?;
             }
-            let planner = (state.query_planner().as_ref() as &dyn Any).downcast_ref::<Planner>();
-            if planner.is_some_and(|planner| planner.inner.is_none()) {
-                let sharing = SubplanSharing(host.clone());
-                plan = sharing.rewrite(plan, state)?.data;
-                observe(&plan, &sharing);
-            }
+            let sharing = SubplanSharing(host.clone());
+            plan = sharing.rewrite(plan, state)?.data;
+            observe(&plan, &sharing);
             Ok(plan)
         })
     };

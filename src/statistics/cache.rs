@@ -2,17 +2,23 @@
 
 use std::collections::HashMap;
 use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use tokio::sync::Mutex as AsyncMutex;
 
-use super::Table;
+use super::table::Table;
+
+/// For this long after a sample has failed, queries do not wait for another.
+const PAUSE: Duration = Duration::from_secs(60);
 
 /// Tables by version: a hash of what they were read from. Changed data has a new
 /// version, so nothing is invalidated, and the least recently used tables go.
 #[derive(Debug, Default)]
 pub(super) struct Cache {
     entries: Mutex<Entries>,
+    /// When the sampling of each version last failed.
+    failures: Mutex<HashMap<u64, Instant>>,
     turns: Mutex<HashMap<u64, Weak<AsyncMutex<()>>>>,
 }
 
@@ -59,6 +65,16 @@ impl Cache {
             entries.remove(oldest);
         }
         table
+    }
+
+    pub fn note_failure(&self, version: u64) {
+        self.failures.lock().insert(version, Instant::now());
+    }
+
+    pub fn has_failed(&self, version: u64) -> bool {
+        let mut failures = self.failures.lock();
+        failures.retain(|_, when| when.elapsed() < PAUSE);
+        failures.contains_key(&version)
     }
 
     /// The lock that lets one query at a time read `version`, so that the others

@@ -5,14 +5,13 @@ use std::sync::Arc;
 
 use datafusion::catalog::TableProvider;
 use datafusion::common::{DFSchema, TableReference};
-use datafusion::datasource::listing::ListingTable;
-use datafusion::datasource::source_as_provider;
-use datafusion::logical_expr::utils::conjunction;
+use datafusion::logical_expr::TableProviderFilterPushDown::Exact;
+use datafusion::logical_expr::utils::{conjunction, disjunction};
 use datafusion::logical_expr::{Expr, LogicalPlan, TableScan, expr_rewriter::unnormalize_col};
 
-use crate::algebra::expr::{self, position};
-use crate::algebra::plan::own_subqueries;
-use crate::algebra::sources::address;
+use crate::algebra::expr::{self, intern, position};
+use crate::algebra::plan::{exact_filters, own_subqueries};
+use crate::algebra::sources::{address, provider};
 
 /// What a plan needs to know about one table.
 pub(super) struct Demand {
@@ -21,8 +20,8 @@ pub(super) struct Demand {
     /// The columns that are filtered, joined or grouped on. Columns that are only
     /// summed or returned do not change a row count, and are not read.
     pub columns: BTreeSet<usize>,
-    /// The filters on partition folders. Files outside them are not even listed.
-    pub partitions: Vec<Expr>,
+    /// Each scan of it.
+    pub scans: Vec<TableScan>,
     /// Whether a filter lies on any scan of the table.
     pub is_filtered: bool,
 }
@@ -36,11 +35,38 @@ impl Demand {
 
     pub fn everything(self) -> Self {
         let columns = (0..self.provider.schema().fields().len()).collect();
-        Self {
-            columns,
-            partitions: vec![],
-            ..self
+        Self { columns, ..self }
+    }
+
+    /// Filters that the provider applies exactly, and that keep the rows of all its scans.
+    /// Statistics describe just those rows, so folders outside them are never read.
+    pub fn exact_filters(&self) -> Vec<Expr> {
+        let mut each = vec![];
+        for scan in &self.scans {
+            intern(
+                &mut each,
+                exact_filters(scan)
+                    .cloned()
+                    .map(unnormalize_col)
+                    .collect::<Vec<_>>(),
+            );
         }
+        if let [same] = &each[..] {
+            return same.clone();
+        }
+        let each = each
+            .into_iter()
+            .map(conjunction)
+            .collect::<Option<Vec<_>>>();
+        let is_exact = |filter: &Expr| {
+            matches!(
+                self.provider
+                    .supports_filters_pushdown(&[filter])
+                    .as_deref(),
+                Ok([Exact])
+            )
+        };
+        Vec::from_iter(each.and_then(disjunction).filter(is_exact))
     }
 }
 
@@ -133,7 +159,7 @@ fn positions(exprs: &[Expr], schema: &DFSchema) -> BTreeSet<usize> {
 }
 
 fn add(scan: &TableScan, wanted: &BTreeSet<usize>, is_filtered: bool, demands: &mut Vec<Demand>) {
-    let Ok(provider) = source_as_provider(&scan.source) else {
+    let Some(provider) = provider(scan) else {
         return;
     };
     let schema = provider.schema();
@@ -144,7 +170,6 @@ fn add(scan: &TableScan, wanted: &BTreeSet<usize>, is_filtered: bool, demands: &
     let filtered = scan.filters.iter().flat_map(Expr::column_refs);
     let filtered = filtered.filter_map(|column| schema.index_of(&column.name).ok());
     let columns: BTreeSet<_> = projected.chain(filtered).collect();
-    let partitions = partition_filters(scan, provider.as_ref());
 
     let same = |demand: &&mut Demand| address(&demand.provider) == address(&provider);
     match demands.iter_mut().find(same) {
@@ -152,37 +177,13 @@ fn add(scan: &TableScan, wanted: &BTreeSet<usize>, is_filtered: bool, demands: &
             name: scan.table_name.clone(),
             provider,
             columns,
-            partitions,
+            scans: vec![scan.clone()],
             is_filtered,
         }),
         Some(demand) => {
             demand.columns.extend(columns);
             demand.is_filtered |= is_filtered;
-            if demand.partitions != partitions {
-                let either = conjunction(demand.partitions.drain(..)).zip(conjunction(partitions));
-                demand
-                    .partitions
-                    .extend(either.map(|(old, new)| old.or(new)));
-            }
+            demand.scans.push(scan.clone());
         }
     }
-}
-
-fn partition_filters(scan: &TableScan, provider: &dyn TableProvider) -> Vec<Expr> {
-    let Some(table) = provider.downcast_ref::<ListingTable>() else {
-        return vec![];
-    };
-    let folders = &table.options().table_partition_cols;
-    let prunes = |filter: &&Expr| {
-        let mut columns = filter.column_refs().into_iter();
-        super::sample::is_harmless(filter)
-            && filter.any_column_refs()
-            && columns.all(|column| folders.iter().any(|(name, _)| *name == column.name))
-    };
-    scan.filters
-        .iter()
-        .filter(prunes)
-        .cloned()
-        .map(unnormalize_col)
-        .collect()
 }

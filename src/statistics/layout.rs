@@ -12,6 +12,7 @@ pub(super) const WHOLE_TABLE_ROWS: usize = 100_000;
 pub(super) const BLOCKS: usize = 24;
 pub(super) const RUN_ROWS: usize = 128;
 pub(super) const RUNS_PER_BLOCK: usize = 8;
+pub(super) const SAMPLE_ROWS: usize = BLOCKS * RUNS_PER_BLOCK * RUN_ROWS;
 /// Half the rows that common writers put in a page.
 const BLOCK_ROWS: usize = 8192;
 

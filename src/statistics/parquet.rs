@@ -1,210 +1,230 @@
-//! Samples a listing table of Parquet files.
-//!
-//! The sample is read by the table's own scan, cut down to a few runs of rows, so
-//! partition columns, schema differences between files and the caches of listings
-//! and footers all work as they do for a query.
+//! Chooses the rows of Parquet files to sample, within a budget of bytes.
 
 use std::collections::BTreeMap;
-use std::hash::{DefaultHasher, Hash, Hasher};
-use std::ops::Range;
 use std::sync::Arc;
 
-use datafusion::arrow::record_batch::RecordBatch;
-use datafusion::catalog::{Session, TableProvider};
-use datafusion::common::runtime::SpawnedTask;
-use datafusion::common::{Result, exec_datafusion_err, internal_datafusion_err};
-use datafusion::datasource::listing::{ListingTable, PartitionedFile};
+use datafusion::catalog::Session;
+use datafusion::common::Result;
 use datafusion::datasource::physical_plan::parquet::metadata::DFParquetMetadata;
 use datafusion::datasource::physical_plan::parquet::{ParquetAccessPlan, RowGroupAccess};
-use datafusion::datasource::physical_plan::{FileGroup, FileScanConfig, FileScanConfigBuilder};
-use datafusion::datasource::source::DataSourceExec;
+use datafusion::execution::memory_pool::MemoryLimit;
 use datafusion::parquet::arrow::arrow_reader::RowSelection;
-use datafusion::physical_plan::collect;
+use datafusion::parquet::file::metadata::{ColumnChunkMetaData, ParquetMetaData, RowGroupMetaData};
 use futures::future::try_join_all;
-use futures::{StreamExt, TryStreamExt, stream};
 
-use super::cache::Cache;
-use super::demand::Demand;
-use super::{Table, layout};
+use super::arrays::is_too_wide;
+use super::layout::{self, BLOCKS, WHOLE_TABLE_ROWS};
+use super::pieces::{File, Part, Piece, places};
 
-pub(super) async fn read(
-    listing: &ListingTable,
-    demand: &Demand,
-    session: &dyn Session,
-    cache: &Cache,
-    cap: usize,
-) -> Result<Arc<Table>> {
-    let listed = listing
-        .list_files_for_scan(session, &demand.partitions, None)
-        .await?;
-    let mut files: Vec<_> = listed
-        .file_groups
-        .into_iter()
-        .flat_map(FileGroup::into_inner)
-        .collect();
-    files.sort_by(|a, b| a.path().cmp(b.path()));
-    let version = version(listing, &files);
+/// A sample may read this much, and as much again as the query reads of one row group. Filters
+/// and joins may let the query skip all the others, so no more is sure to be in proportion.
+const SPARE_BYTES: f64 = 12e6;
+/// Under a memory limit, it may read this share of the limit.
+const SHARE_OF_LIMIT: f64 = 0.5;
+/// The rows of the pages that one block lies in, where a page index lets the others be skipped.
+const ROWS_READ_FOR_BLOCK: f64 = 30_000.0;
 
-    let turn = cache.turn(version);
-    let _turn = turn.lock().await;
-    let cached = cache.get(version);
-    if let Some(table) = cached
-        .as_ref()
-        .filter(|table| table.missing(&demand.columns).is_empty())
-    {
-        return Ok(Arc::clone(table));
-    }
+/// The footers of the files in which a table would be sampled.
+pub(super) struct Footers<'a> {
+    files: &'a [File<'a>],
+    /// By the position of their file.
+    footers: BTreeMap<usize, Arc<ParquetMetaData>>,
+    /// The file and the row group of each place.
+    places: Vec<(usize, usize)>,
+    has_page_index: bool,
+}
 
-    let known_rows = listed.statistics.num_rows.get_value().copied();
-    let chosen = try_join_all(choose(&files).map(|file| Chosen::open(file, listing, session)));
-    let chosen = chosen.await?;
-    let rows = known_rows.map_or_else(|| extrapolate(&files, &chosen), |rows| rows as f64);
-    let table = cached.unwrap_or_else(|| {
-        Arc::new(Table {
-            has_row_groups: true,
-            ..Table::declared(listing.schema(), rows, &listed.statistics)
-        })
-    });
+/// The pieces of a sample.
+pub(super) struct Choice<'a> {
+    pub pieces: Vec<Piece<'a>>,
+    /// The rows in them.
+    pub rows: f64,
+    /// In how many places they lie.
+    pub places: usize,
+}
 
-    let missing = table.missing(&demand.columns);
-    let mut batches = vec![];
-    if !missing.is_empty() && !files.is_empty() {
-        let is_small = rows <= layout::WHOLE_TABLE_ROWS as f64;
-        let pieces = chosen
+impl<'a> Footers<'a> {
+    pub async fn fetch(files: &'a [File<'a>], session: &dyn Session) -> Result<Self> {
+        let places = places(files);
+        let mut wanted: Vec<_> = match files.len() <= BLOCKS {
+            true => (0..files.len()).collect(),
+            false => places.iter().map(|(file, _)| *file).collect(),
+        };
+        wanted.dedup();
+        let fetches: Vec<_> = wanted
             .iter()
-            .flat_map(|file| file.pieces(is_small))
+            .map(|file| footer(files[*file], session))
             .collect();
-        let scan = listing
-            .scan(session, Some(&missing), &demand.partitions, None)
-            .await?;
-        let config = (scan.downcast_ref::<DataSourceExec>())
-            .and_then(|scan| scan.data_source().downcast_ref::<FileScanConfig>())
-            .ok_or_else(|| internal_datafusion_err!("the table's scan reads no files"))?;
-        batches = scan_pieces(config, pieces, session).await?;
-    }
-    Ok(cache.put(table.with_sample(version, &missing, &batches)?, cap))
-}
-
-/// The same files have the same version, whichever provider lists them.
-fn version(listing: &ListingTable, files: &[PartitionedFile]) -> u64 {
-    let mut hasher = DefaultHasher::new();
-    listing
-        .table_paths()
-        .first()
-        .map(|url| url.object_store())
-        .hash(&mut hasher);
-    listing.schema().hash(&mut hasher);
-    for PartitionedFile {
-        object_meta: file, ..
-    } in files
-    {
-        (&file.location, file.size, file.last_modified, &file.e_tag).hash(&mut hasher);
-    }
-    hasher.finish()
-}
-
-/// The files to sample and how many blocks each gives, in proportion to its size.
-fn choose(files: &[PartitionedFile]) -> impl Iterator<Item = (&PartitionedFile, usize)> {
-    let total: f64 = files.iter().map(|file| file.object_meta.size as f64).sum();
-    let mut blocks = BTreeMap::new();
-    let (mut block, mut end) = (0, 0.0);
-    for (index, file) in files.iter().enumerate() {
-        end += file.object_meta.size as f64;
-        while block < layout::BLOCKS && (block as f64 + 0.5) / layout::BLOCKS as f64 * total < end {
-            *blocks.entry(index).or_default() += 1;
-            block += 1;
-        }
-        if files.len() <= layout::BLOCKS {
-            blocks.entry(index).or_default();
-        }
-    }
-    blocks
-        .into_iter()
-        .map(|(index, blocks)| (&files[index], blocks))
-}
-
-/// The rows of all files, where the session does not read every footer.
-fn extrapolate(files: &[PartitionedFile], chosen: &[Chosen]) -> f64 {
-    let size = |file: &PartitionedFile| file.object_meta.size as f64;
-    let rows: usize = chosen.iter().flat_map(|file| &file.row_groups).sum();
-    let read: f64 = chosen.iter().map(|file| size(&file.file)).sum();
-    rows as f64 * (files.iter().map(size).sum::<f64>() / read.max(1.0))
-}
-
-/// A file that gives rows to the sample.
-struct Chosen {
-    file: PartitionedFile,
-    blocks: usize,
-    row_groups: Vec<usize>,
-}
-
-impl Chosen {
-    async fn open(
-        (file, blocks): (&PartitionedFile, usize),
-        listing: &ListingTable,
-        session: &dyn Session,
-    ) -> Result<Self> {
-        let runtime = session.runtime_env();
-        let url = listing.table_paths().first();
-        let store =
-            runtime.object_store(url.ok_or_else(|| internal_datafusion_err!("no path"))?)?;
-        let footer = DFParquetMetadata::new(store.as_ref(), &file.object_meta)
-            .with_file_metadata_cache(Some(runtime.cache_manager.get_file_metadata_cache()))
-            .fetch_metadata()
-            .await?;
-        let row_groups = footer
-            .row_groups()
+        let footers: BTreeMap<_, _> = wanted
             .iter()
-            .map(|group| group.num_rows().max(0) as usize);
+            .copied()
+            .zip(try_join_all(fetches).await?)
+            .collect();
+        let row_group = |(file, share): (usize, f64)| {
+            let groups = footers.get(&file)?.row_groups();
+            let mut left = share * groups.iter().map(rows).sum::<f64>();
+            let group = groups.iter().position(|group| {
+                left -= rows(group);
+                left < 0.0
+            });
+            Some((file, group?))
+        };
         Ok(Self {
-            file: file.clone(),
-            blocks,
-            row_groups: row_groups.collect(),
+            files,
+            places: places.into_iter().filter_map(row_group).collect(),
+            footers,
+            has_page_index: session.config_options().execution.parquet.enable_page_index,
         })
     }
 
-    /// The file once for each row group with sampled rows, restricted to those rows.
-    fn pieces(&self, whole: bool) -> Vec<PartitionedFile> {
-        let rows = self.row_groups.iter().sum();
-        if whole {
-            return vec![self.file.clone()];
+    fn row_groups(&self) -> impl Iterator<Item = &RowGroupMetaData> {
+        self.footers.values().flat_map(|footer| footer.row_groups())
+    }
+
+    /// The rows of all the files, of which some may be known only by their size.
+    pub fn rows(&self) -> f64 {
+        let seen: f64 = self
+            .footers
+            .keys()
+            .map(|file| self.files[*file].bytes())
+            .sum();
+        let all: f64 = self.files.iter().map(|file| file.bytes()).sum();
+        (self.row_groups().map(rows).sum::<f64>() * (all / seen.max(1.0))).round()
+    }
+
+    pub fn is_too_wide(&self, column: &str) -> bool {
+        let chunks = self.row_groups().flat_map(|group| chunks(group, column));
+        let bytes = chunks.map(|chunk| {
+            chunk
+                .unencoded_byte_array_data_bytes()
+                .unwrap_or(0)
+                .max(chunk.uncompressed_size()) as f64
+        });
+        is_too_wide(
+            bytes.sum(),
+            self.row_groups().map(rows).sum::<f64>() as usize,
+        )
+    }
+
+    /// The bytes that a sample may read, for a query that reads these `columns`.
+    pub fn budget(&self, columns: &[&str], session: &dyn Session) -> f64 {
+        let groups = self
+            .row_groups()
+            .map(|group| self.bytes(group, columns, None));
+        let budget = SPARE_BYTES + groups.sum::<f64>() / self.row_groups().count().max(1) as f64;
+        match session.runtime_env().memory_pool.memory_limit() {
+            MemoryLimit::Finite(limit) => budget.min(limit as f64 * SHARE_OF_LIMIT),
+            _ => budget,
         }
-        let runs: Vec<Range<usize>> = layout::runs(rows, self.blocks);
-        let (mut start, mut pieces) = (0, vec![]);
-        for (index, &length) in self.row_groups.iter().enumerate() {
-            let runs = layout::within(&runs, start..start + length);
-            start += length;
-            if !runs.is_empty() {
-                let selection = RowSelection::from_consecutive_ranges(runs.into_iter(), length);
-                let mut access = ParquetAccessPlan::new_none(self.row_groups.len());
-                access.set(index, RowGroupAccess::Selection(selection));
-                pieces.push(self.file.clone().with_extension(access));
+    }
+
+    /// The bytes to fetch for `columns` of `group`: for so many blocks, or for all its rows.
+    fn bytes(&self, group: &RowGroupMetaData, columns: &[&str], blocks: Option<usize>) -> f64 {
+        let bytes = |chunk: &ColumnChunkMetaData| {
+            let all = chunk.compressed_size() as f64;
+            let blocks =
+                blocks.filter(|_| self.has_page_index && chunk.offset_index_offset().is_some());
+            let share = blocks.map_or(1.0, |blocks| {
+                blocks as f64 * ROWS_READ_FOR_BLOCK / rows(group)
+            });
+            let start = chunk
+                .dictionary_page_offset()
+                .unwrap_or(chunk.data_page_offset());
+            let dictionary = (chunk.data_page_offset() - start).max(0) as f64;
+            all.min(dictionary + all * share)
+        };
+        columns
+            .iter()
+            .flat_map(|column| chunks(group, column))
+            .map(bytes)
+            .sum()
+    }
+
+    /// The samples of `columns` that fit the `budget`, the best first.
+    pub fn choices(&self, columns: &[&str], budget: f64) -> Vec<Choice<'a>> {
+        let mut choices = vec![];
+        let whole: f64 = self
+            .row_groups()
+            .map(|group| self.bytes(group, columns, None))
+            .sum();
+        if self.files.len() <= BLOCKS && self.rows() <= WHOLE_TABLE_ROWS as f64 && whole <= budget {
+            let piece = |file: &File<'a>| Piece {
+                of: *file,
+                part: Part::Whole,
+            };
+            choices.push(Choice {
+                pieces: self.files.iter().map(piece).collect(),
+                rows: self.rows(),
+                places: usize::MAX,
+            });
+        }
+        // Fewer places take more blocks each, which lie in pages that are fetched anyway.
+        for step in (1..=BLOCKS).filter(|step| BLOCKS.is_multiple_of(*step)) {
+            let mut blocks = BTreeMap::<(usize, usize), usize>::new();
+            for place in self.places.iter().skip(step / 2).step_by(step) {
+                *blocks.entry(*place).or_default() += step;
+            }
+            let bytes = blocks.iter().map(|((file, group), blocks)| {
+                self.bytes(self.footers[file].row_group(*group), columns, Some(*blocks))
+            });
+            if bytes.sum::<f64>() <= budget {
+                choices.push(self.choice(&blocks, BLOCKS / step));
             }
         }
-        pieces
+        choices
+    }
+
+    fn choice(&self, blocks: &BTreeMap<(usize, usize), usize>, places: usize) -> Choice<'a> {
+        let mut choice = Choice {
+            pieces: vec![],
+            rows: 0.0,
+            places,
+        };
+        for ((file, group), blocks) in blocks {
+            let groups = self.footers[file].row_groups();
+            let length = rows(&groups[*group]) as usize;
+            let selection = RowSelection::from_consecutive_ranges(
+                layout::runs(length, *blocks).into_iter(),
+                length,
+            );
+            choice.rows += selection.row_count() as f64;
+            let mut access = ParquetAccessPlan::new_none(groups.len());
+            access.set(*group, RowGroupAccess::Selection(selection));
+            choice.pieces.push(Piece {
+                of: self.files[*file],
+                part: Part::Rows(access),
+            });
+        }
+        choice
     }
 }
 
-/// Reads the pieces in parallel and returns their rows in order, so that columns
-/// read at different times line up. Dropping the future stops the tasks.
-async fn scan_pieces(
-    config: &FileScanConfig,
-    pieces: Vec<PartitionedFile>,
+async fn footer(
+    File { file, scan }: File<'_>,
     session: &dyn Session,
-) -> Result<Vec<RecordBatch>> {
-    let scan = |piece| {
-        let config = FileScanConfigBuilder::from(config.clone())
-            .with_file_groups(vec![FileGroup::new(vec![piece])])
-            .with_output_partitioning(None)
-            .build();
-        let rows = collect(DataSourceExec::from_data_source(config), session.task_ctx());
-        async {
-            SpawnedTask::spawn(rows)
-                .await
-                .map_err(|error| exec_datafusion_err!("{error}"))?
-        }
+) -> Result<Arc<ParquetMetaData>> {
+    let runtime = session.runtime_env();
+    let store = runtime.object_store(&scan.object_store_url)?;
+    DFParquetMetadata::new(store.as_ref(), &file.object_meta)
+        .with_file_metadata_cache(Some(runtime.cache_manager.get_file_metadata_cache()))
+        .fetch_metadata()
+        .await
+}
+
+fn rows(group: &RowGroupMetaData) -> f64 {
+    group.num_rows().max(0) as f64
+}
+
+fn chunks<'g>(
+    group: &'g RowGroupMetaData,
+    column: &str,
+) -> impl Iterator<Item = &'g ColumnChunkMetaData> {
+    let is_own = move |chunk: &&ColumnChunkMetaData| {
+        chunk
+            .column_path()
+            .parts()
+            .first()
+            .is_some_and(|name| name == column)
     };
-    let scans: Vec<_> = pieces.into_iter().map(scan).collect();
-    let parallel = session.config().target_partitions().max(1) * 2;
-    stream::iter(scans).buffered(parallel).try_concat().await
+    group.columns().iter().filter(is_own)
 }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::RecordBatch;
 use datafusion::catalog::Session;
-use datafusion::common::{DFSchema, Result, ScalarValue, Statistics};
+use datafusion::common::{DFSchema, Result, ScalarValue};
 use datafusion::datasource::{MemTable, provider_as_source};
 use datafusion::logical_expr::execution_props::ExecutionProps;
 use datafusion::logical_expr::physical_planning_context::PhysicalPlanningContext;
@@ -162,9 +162,8 @@ impl<'a> Wanted<'a> {
         let source = provider_as_source(Arc::clone(&self.demand.provider));
         let tests = self
             .demand
-            .partitions
-            .iter()
-            .cloned()
+            .exact_filters()
+            .into_iter()
             .chain([self.predicate()]);
         let columns = self.columns().into_iter();
         let query = LogicalPlanBuilder::scan(self.demand.name.clone(), source, None)?
@@ -179,11 +178,7 @@ impl<'a> Wanted<'a> {
     fn table_of(&self, batches: &[RecordBatch]) -> Result<Table> {
         let rows: usize = batches.iter().map(RecordBatch::num_rows).sum();
         let (schema, columns) = (&self.table.schema, self.columns());
-        let table = Table::declared(
-            Arc::clone(schema),
-            rows as f64,
-            &Statistics::new_unknown(schema),
-        );
+        let table = Table::counted(Arc::clone(schema), rows as f64);
         let columns = if rows > MAX_ROWS {
             &[]
         } else {

@@ -5,8 +5,7 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::{Array, ArrayRef, AsArray, make_comparator};
 use datafusion::arrow::buffer::{BooleanBuffer, NullBuffer};
-use datafusion::arrow::compute::kernels::length::length;
-use datafusion::arrow::compute::{SortOptions, cast, sum};
+use datafusion::arrow::compute::{SortOptions, cast};
 use datafusion::arrow::datatypes::{DataType, Float64Type};
 use datafusion::arrow::record_batch::RecordBatch;
 use datafusion::common::{DFSchema, HashMap, HashSet, Result, ScalarValue};
@@ -17,16 +16,17 @@ use datafusion::logical_expr::{Expr, Operator, lit};
 use datafusion::physical_expr::create_physical_expr;
 use parking_lot::Mutex;
 
+use super::arrays::text_bytes;
 use super::distinct::{ENOUGH_EVIDENCE, estimate_distinct};
 use super::frequency;
-use super::layout::{BLOCKS, RUN_ROWS};
+use super::layout::RUN_ROWS;
 use super::profile::Profile;
 use crate::algebra::expr::{any, is_builtin, named, subquery};
 
 /// The most answers of one kind that are remembered before they are all dropped.
 const MEMO_ENTRIES: usize = 64;
 /// Whether evaluating `expr` at planning time has no effect and no unknown cost.
-pub(super) fn is_harmless(expr: &Expr) -> bool {
+fn is_harmless(expr: &Expr) -> bool {
     !any(expr, |node| match node {
         Expr::ScalarFunction(call) => {
             // The size of these functions' results is up to the data.
@@ -75,6 +75,8 @@ struct Rows {
     schema: DFSchema,
     /// The share of the table that was read.
     share: f64,
+    /// In how many places of the table the rows lie.
+    places: usize,
     clustered: Memo<bool>,
     common: Memo<Arc<[ScalarValue]>>,
 }
@@ -121,7 +123,12 @@ impl Rows {
 }
 
 impl Sample {
-    pub(super) fn with_columns(&self, mut new: Vec<(String, ArrayRef)>, rows: f64) -> Result<Self> {
+    pub(super) fn with_columns(
+        &self,
+        mut new: Vec<(String, ArrayRef)>,
+        rows: f64,
+        places: usize,
+    ) -> Result<Self> {
         if let Some(old) = &self.rows {
             let names = old.schema.fields().iter().map(|field| field.name().clone());
             new.extend(names.zip(old.batch.columns().iter().cloned()));
@@ -138,6 +145,7 @@ impl Sample {
                 batch,
                 schema,
                 share,
+                places,
                 clustered: Memo::default(),
                 common: Memo::default(),
             })),
@@ -202,8 +210,8 @@ impl Sample {
         let (all, column) = (self.select(&[])?, named(name));
         let rows = array.len() as f64;
         profile.nulls = array.logical_null_count() as f64 / rows;
-        if let Ok(lengths) = length(array).and_then(|l| cast(&l, &DataType::Float64)) {
-            profile.width = sum(lengths.as_primitive::<Float64Type>()).unwrap_or(0.0) / rows;
+        if let Some(bytes) = text_bytes(array) {
+            profile.width = bytes / rows;
         }
         let distinct = all.distinct(std::slice::from_ref(&column))?;
         profile.count(distinct);
@@ -241,7 +249,7 @@ impl Selection {
             0.0
         } else if columns.any(|c| rows.is_clustered(&c.name, 1)) {
             // The passing rows lie together, perhaps between two blocks.
-            1.0 / BLOCKS as f64
+            1.0 / rows.places as f64
         } else {
             1.0 / length.max(1) as f64
         };

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use datafusion::common::ScalarValue;
-use datafusion::logical_expr::TableScan;
+use datafusion::logical_expr::{Expr, TableScan};
 
 use super::table::Table;
 use crate::algebra::sources::identity;
@@ -14,6 +14,7 @@ use crate::algebra::sources::identity;
 pub(crate) struct Snapshot {
     tables: HashMap<usize, Arc<Table>>,
     partners: HashMap<usize, Vec<Arc<Partners>>>,
+    applied: HashMap<usize, Vec<Expr>>,
 }
 
 /// All the rows of a table whose `column` has one of `values`, which are common in another.
@@ -33,6 +34,15 @@ impl Snapshot {
         self.partners
             .get(&identity(scan))
             .map_or(&[], Vec::as_slice)
+    }
+
+    /// The filters that the rows of a table's statistics have passed already.
+    pub fn applied(&self, scan: &TableScan) -> &[Expr] {
+        self.applied.get(&identity(scan)).map_or(&[], Vec::as_slice)
+    }
+
+    pub(super) fn add_applied(&mut self, provider: usize, filters: Vec<Expr>) {
+        self.applied.insert(provider, filters);
     }
 
     pub(super) fn by_address(&self, provider: usize) -> Option<&Arc<Table>> {

@@ -4,25 +4,33 @@ use std::collections::BTreeSet;
 use std::fmt::{self, Debug, Formatter};
 use std::sync::Arc;
 
-use datafusion::arrow::array::{Array, ArrayRef, AsArray, new_empty_array};
-use datafusion::arrow::compute::concat;
-use datafusion::arrow::datatypes::{DataType, SchemaRef};
+use datafusion::arrow::array::Array;
+use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::arrow::record_batch::RecordBatch;
 use datafusion::common::{Result, Statistics};
 
+use super::arrays::joined;
+use super::layout::BLOCKS;
 use super::profile::Profile;
 use super::sample::Sample;
+use crate::explain::Provenance;
 
 /// The statistics of one table.
+#[derive(Clone)]
 pub(crate) struct Table {
     pub(super) version: u64,
     pub schema: SchemaRef,
     pub rows: f64,
     /// One for each column of `schema`.
     pub columns: Vec<Profile>,
-    pub sample: Sample,
+    pub sample: Arc<Sample>,
     /// Whether it is stored in parts that a scan can skip by their bounds.
     pub has_row_groups: bool,
+    pub provenance: Provenance,
+    /// In how many places of the table its sample was taken.
+    pub(super) places: usize,
+    /// The columns that were wanted for the sample, and are too wide or odd for it.
+    pub(super) left_out: BTreeSet<usize>,
 }
 
 /// Sampled rows and bounds are the user's data, and stay out of logs.
@@ -48,8 +56,28 @@ impl Table {
             columns: columns.collect(),
             schema,
             rows,
-            sample: Sample::default(),
+            sample: Arc::default(),
             has_row_groups: false,
+            provenance: Provenance::Scan,
+            places: BLOCKS,
+            left_out: BTreeSet::new(),
+        }
+    }
+
+    /// A table of which only the number of rows is known.
+    pub fn counted(schema: SchemaRef, rows: f64) -> Self {
+        let unknown = Statistics::new_unknown(&schema);
+        Self::declared(schema, rows, &unknown)
+    }
+
+    /// Takes over the `statistics` of a plan that gives these `columns`, unless they are sampled.
+    pub(super) fn declare(&mut self, columns: &[usize], statistics: &Statistics) {
+        for (index, column) in columns.iter().zip(&statistics.column_statistics) {
+            if let Some(field) = self.schema.fields().get(*index)
+                && !self.sample.has(field.name())
+            {
+                self.columns[*index] = Profile::declared(field.data_type(), self.rows, column);
+            }
         }
     }
 
@@ -57,7 +85,8 @@ impl Table {
     pub(super) fn missing(&self, columns: &BTreeSet<usize>) -> Vec<usize> {
         let is_missing = |index: &usize| {
             let field = self.schema.fields().get(*index);
-            field.is_some_and(|f| !f.data_type().is_nested() && !self.sample.has(f.name()))
+            !self.left_out.contains(index)
+                && field.is_some_and(|f| !f.data_type().is_nested() && !self.sample.has(f.name()))
         };
         columns.iter().copied().filter(is_missing).collect()
     }
@@ -69,45 +98,31 @@ impl Table {
         columns: &[usize],
         batches: &[RecordBatch],
     ) -> Result<Self> {
+        let mut table = Self {
+            version,
+            provenance: Provenance::Sample,
+            ..self.clone()
+        };
         let mut arrays = vec![];
         for (position, index) in columns.iter().enumerate() {
             let field = self.schema.field(*index);
-            let parts: Vec<_> = batches
+            let parts = batches
                 .iter()
-                .map(|batch| batch.column(position).as_ref())
-                .collect();
-            let array = match parts.is_empty() {
-                true => new_empty_array(field.data_type()),
-                false => detach(concat(&parts)?),
-            };
-            arrays.push((field.name().clone(), array));
+                .map(|batch| batch.columns().get(position).cloned());
+            let parts = parts.collect::<Option<Vec<_>>>();
+            match parts.and_then(|parts| joined(&parts, field.data_type())) {
+                Some(array) => arrays.push((field.name().clone(), array)),
+                None => drop(table.left_out.insert(*index)),
+            }
         }
-        let sample = self.sample.with_columns(arrays, self.rows)?;
-        let mut profiles = self.columns.clone();
+        table.sample = Arc::new(self.sample.with_columns(arrays, self.rows, self.places)?);
         for index in columns {
-            sample.refine(self.schema.field(*index).name(), &mut profiles[*index]);
+            (table.sample).refine(self.schema.field(*index).name(), &mut table.columns[*index]);
         }
-        let schema = Arc::clone(&self.schema);
-        Ok(Self {
-            version,
-            schema,
-            rows: self.rows,
-            columns: profiles,
-            has_row_groups: self.has_row_groups,
-            sample,
-        })
+        Ok(table)
     }
 
     pub(super) fn bytes(&self) -> usize {
         size_of::<Self>() + size_of_val(self.columns.as_slice()) + self.sample.bytes()
-    }
-}
-
-/// Copies viewed strings, so that a sample does not keep whole pages alive.
-fn detach(array: ArrayRef) -> ArrayRef {
-    match array.data_type() {
-        DataType::Utf8View => Arc::new(array.as_string_view().gc()),
-        DataType::BinaryView => Arc::new(array.as_binary_view().gc()),
-        _ => array,
     }
 }

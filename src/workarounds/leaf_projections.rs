@@ -6,13 +6,13 @@
 
 use std::sync::Arc;
 
-use datafusion::common::{Column, Result};
 use datafusion::common::tree_node::Transformed;
+use datafusion::common::{Column, Result};
 use datafusion::logical_expr::{Expr, ExpressionPlacement, LogicalPlan};
 use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 
-use crate::algebra::expr::is_within;
 use crate::EagerOptions;
+use crate::algebra::expr::is_within;
 use crate::algebra::plan::{any_expr, any_node, for_each_node};
 use crate::declare::Rule;
 
@@ -89,7 +89,8 @@ fn computed_columns(plan: &LogicalPlan) -> usize {
     let mut count = 0;
     for_each_node(plan, |node| {
         if let LogicalPlan::Projection(projection) = node {
-            let is_computed = |expr: &&Expr| !matches!(expr, Expr::Column(_)) && !is_extracted(expr);
+            let is_computed =
+                |expr: &&Expr| !matches!(expr, Expr::Column(_)) && !is_extracted(expr);
             count += projection.expr.iter().filter(is_computed).count();
         }
     });
@@ -105,7 +106,12 @@ fn is_broken(node: &LogicalPlan) -> bool {
     // A union goes by position, and an extracted column may have come first in one branch.
     let extracted = |plan: &LogicalPlan| -> Vec<_> {
         let names = plan.schema().fields().iter().map(|field| field.name());
-        names.map(|name| name.starts_with(EXTRACTED).then(|| name.clone())).collect()
+        names
+            .map(|name| name.starts_with(EXTRACTED).then(|| name.clone()))
+            .collect()
     };
-    union.inputs.iter().any(|input| extracted(input) != extracted(node))
+    union
+        .inputs
+        .iter()
+        .any(|input| extracted(input) != extracted(node))
 }

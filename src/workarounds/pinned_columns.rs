@@ -9,18 +9,33 @@
 //! states itself, a physical rule hides them from the operator that pads.
 
 use datafusion::datasource::listing::ListingTable;
-use datafusion::datasource::source_as_provider;
+use datafusion::logical_expr::TableProviderFilterPushDown::Exact;
 use datafusion::logical_expr::{BinaryExpr, Expr, Operator, TableScan, binary_expr};
+
+use crate::algebra::sources::{can_rescan, provider};
 
 /// Whether the filter `conjunct` would choose a folder of `scan` by its spelling.
 pub(crate) fn spells_a_folder(conjunct: &Expr, scan: &TableScan) -> bool {
-    let Ok(provider) = source_as_provider(&scan.source) else {
+    let Some(provider) = provider(scan) else {
         return false;
     };
-    let folders = provider.downcast_ref::<ListingTable>().into_iter();
-    let mut folders = folders.flat_map(|table| &table.options().table_partition_cols);
+    let is_folder = |name: &String| match provider.downcast_ref::<ListingTable>() {
+        Some(table) => (table.options().table_partition_cols.iter()).any(|(own, _)| own == name),
+        // A provider that wraps a listing table applies just its folders' filters exactly.
+        None => {
+            matches!(
+                scan.source
+                    .supports_filters_pushdown(&[conjunct])
+                    .as_deref(),
+                Ok([Exact])
+            ) && can_rescan(scan)
+        }
+    };
     matches!(conjunct, Expr::BinaryExpr(binary) if binary.op == Operator::Eq)
-        && folders.any(|(name, _)| conjunct.column_refs().iter().any(|c| c.name == *name))
+        && conjunct
+            .column_refs()
+            .iter()
+            .any(|column| is_folder(&column.name))
 }
 
 /// A filter that `conjunct` implies, which prunes files as well but pins no column.

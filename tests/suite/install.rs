@@ -3,12 +3,10 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
-use async_trait::async_trait;
 use datafusion::catalog::Session;
 use datafusion::common::tree_node::Transformed;
 use datafusion::error::Result;
 use datafusion::execution::SessionStateBuilder;
-use datafusion::execution::context::QueryPlanner;
 use datafusion::functions_aggregate::expr_fn::{count, sum};
 use datafusion::logical_expr::{JoinType, LogicalPlan};
 use datafusion::optimizer::{OptimizerConfig, OptimizerRule};
@@ -18,6 +16,7 @@ use datafusion_eager::{Eager, install};
 
 use crate::support::answer::Answer;
 use crate::support::functions::sum_of_squares;
+use crate::support::providers::HostPlanner;
 use crate::support::shops::{self, REVENUE};
 use crate::support::store::{Store, URL};
 use crate::support::{Mode, assert_same, execute, is_pushed};
@@ -121,39 +120,10 @@ async fn keeps_the_other_rules_in_their_order() -> Result<()> {
     Ok(())
 }
 
-/// A host's planner that keeps the plans it is given.
-#[derive(Debug)]
-struct HostPlanner {
-    inner: Arc<dyn QueryPlanner + Send + Sync>,
-    plans: parking_lot::Mutex<Vec<String>>,
-}
-
-#[async_trait]
-impl QueryPlanner for HostPlanner {
-    async fn create_physical_plan(
-        &self,
-        plan: &LogicalPlan,
-        session: &dyn Session,
-    ) -> Result<Arc<dyn ExecutionPlan>> {
-        self.plans.lock().push(plan.to_string());
-        self.inner.create_physical_plan(plan, session).await
-    }
-}
-
 #[tokio::test]
 async fn hands_the_rewritten_plan_to_the_hosts_planner() -> Result<()> {
-    let state = Store::with_shops()
-        .await?
-        .session(Mode::Stock)
-        .await?
-        .state();
-    let planner = Arc::new(HostPlanner {
-        inner: Arc::clone(state.query_planner()),
-        plans: Default::default(),
-    });
-    let state = SessionStateBuilder::new_from_existing(state).with_query_planner(planner.clone());
-    let ctx = SessionContext::new_with_state(state.build());
-    install(&ctx)?;
+    let stock = Store::with_shops().await?.session(Mode::Stock).await?;
+    let (ctx, planner) = HostPlanner::with_rules(&stock)?;
 
     assert_same(
         &shops::expected(REVENUE).await?,

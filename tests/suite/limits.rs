@@ -175,3 +175,24 @@ async fn sharing_stops_at_its_budget_and_says_so() -> Result<()> {
     );
     Ok(())
 }
+
+#[tokio::test]
+async fn a_new_memory_limit_holds_for_the_very_next_query() -> Result<()> {
+    let ctx = shops::session(Mode::Default).await?;
+    ctx.register_table(
+        "scattered",
+        shops::memory_table(&shops::sales(2 * SALES, SALES / 5)),
+    )?;
+    execute(&ctx, "SET eager.force = true").await?;
+    let sql = "SELECT name, sum(amount) FROM scattered JOIN shops ON shop = id GROUP BY name";
+    let is_held_back = async || {
+        let explanation = explain(&ctx, sql).await?.to_string();
+        Result::<_>::Ok(explanation.contains("could exceed the memory limit"))
+    };
+    assert!(!is_held_back().await?);
+    // Without `collect`, since that would show the new limit to the query planner.
+    ctx.sql("SET datafusion.runtime.memory_limit = '1M'")
+        .await?;
+    assert!(is_held_back().await?);
+    Ok(())
+}

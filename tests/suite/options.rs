@@ -16,7 +16,7 @@ async fn show(ctx: &SessionContext, option: &str) -> Result<String> {
 
 #[tokio::test]
 async fn each_option_can_be_set_and_shown() -> Result<()> {
-    let switches = "enabled aggregation aggregate_operator join_order predicate_movement normalization \
+    let switches = "enabled sampling learning aggregation aggregate_operator join_order predicate_movement normalization \
                     subquery_merging group_restriction decorrelation null_safe_joins case_guards subplan_sharing \
                     decompose_avg require_statistics outer_joins many_to_many \
                     distinct_aggregates spanning_arguments state_aggregates";
@@ -24,6 +24,7 @@ async fn each_option_can_be_set_and_shown() -> Result<()> {
         ("force", "true"),
         ("assume_postgres", "true"),
         ("min_reduction", "12.5"),
+        ("sampling_timeout_ms", "20"),
         ("join_search_budget", "0"),
         ("shared_result_bytes", "512"),
         ("statistics_cache_bytes", "4096"),

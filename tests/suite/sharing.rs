@@ -11,6 +11,7 @@ use datafusion::prelude::{ParquetReadOptions, SessionContext};
 use datafusion_eager::Reason;
 
 use crate::support::answer::Answer;
+use crate::support::providers::HostPlanner;
 use crate::support::shops::integers;
 use crate::support::store::{Store, URL};
 use crate::support::{Mode, assert_same, execute, explain};
@@ -112,12 +113,25 @@ async fn a_plan_runs_again_after_a_reset() -> Result<()> {
 }
 
 #[tokio::test]
-async fn nothing_is_kept_under_a_memory_limit() -> Result<()> {
-    let ctx = session(Mode::Default).await?;
+async fn rows_are_kept_under_a_hosts_planner_and_a_memory_limit() -> Result<()> {
+    let (ctx, _) = HostPlanner::with_rules(&session(Mode::Stock).await?)?;
     execute(&ctx, "SET datafusion.runtime.memory_limit = '1G'").await?;
+    assert_eq!(refusal(&ctx, RULE, BEST_DAYS).await?, None);
+    let plan = ctx.sql(BEST_DAYS).await?.create_physical_plan().await?;
+    collect(Arc::clone(&plan), ctx.task_ctx()).await?;
+    assert_eq!(scanned_rows(&plan)? as i64, FILES * FILE_ROWS);
+    Ok(())
+}
+
+#[tokio::test]
+async fn nothing_is_kept_where_the_limit_has_no_room_for_it() -> Result<()> {
+    let ctx = session(Mode::Default).await?;
+    execute(&ctx, "SET datafusion.runtime.memory_limit = '200K'").await?;
+    let explanation = explain(&ctx, BEST_DAYS).await?;
+    let decision = explanation.decisions().iter().find(|d| d.rule() == RULE);
     assert_eq!(
-        refusal(&ctx, RULE, BEST_DAYS).await?,
-        Some(Reason::MemoryLimit)
+        decision.and_then(|d| d.reason()),
+        Some(&Reason::MemoryLimit)
     );
     Ok(())
 }

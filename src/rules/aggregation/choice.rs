@@ -23,6 +23,9 @@ const MAX_PUSHES: usize = 8;
 const MAX_COSTED: usize = 6;
 /// A join is many-to-many if it is expected to outgrow its larger input by this factor.
 const FAN_OUT: f64 = 1.5;
+/// The rows a group from which an early aggregate pays whatever the size of an unfiltered
+/// dimension: no such point of `benches/sweep` is faster without it.
+const BLIND_REDUCTION: f64 = 40.0;
 
 pub(super) struct Chooser<'a> {
     pub context: &'a Context<'a>,
@@ -211,9 +214,15 @@ impl Chooser<'_> {
             return Ok(());
         }
         let Some((before, after)) = rows.filter(|_| estimator.estimate(&query.root).known) else {
-            let is_enough =
-                rows.is_none_or(|(before, after)| before / after >= options.min_reduction);
-            return match !options.require_statistics && is_enough && is_cautious(query, candidate) {
+            // With statistics for this input alone, only a large reduction is a good bet.
+            let is_likely = match rows.map(|(before, after)| before / after) {
+                Some(reduction) if options.require_statistics => {
+                    reduction >= BLIND_REDUCTION.max(options.min_reduction)
+                }
+                Some(reduction) => reduction >= options.min_reduction,
+                None => !options.require_statistics,
+            };
+            return match is_likely && is_cautious(query, candidate) {
                 true => Ok(()),
                 false => Err(Reason::NoStatistics),
             };

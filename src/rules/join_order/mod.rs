@@ -14,7 +14,7 @@ use datafusion::logical_expr::{Expr, LogicalPlan};
 
 use super::context::{Context, cost_based_rule};
 use crate::algebra::expr::{columns, intern, uses};
-use crate::algebra::join_tree::{JoinTree, fenced, is_leaf};
+use crate::algebra::join_tree::{JoinTree, fenced, is_leaf, leaves};
 use crate::algebra::names::Label;
 use crate::algebra::plan::{self, Plan, tables};
 use crate::explain::{Decision, JoinStep, Order, Reason, journal, list};
@@ -71,7 +71,12 @@ pub(super) fn rewrite(context: &Context, plan: &Plan) -> Result<Option<LogicalPl
 fn walk(context: &Context, plan: &Plan) -> Result<Option<Plan>> {
     if !is_leaf(plan) {
         let tree = JoinTree::new(plan, &context.names)?;
-        match obstacle(&tree.root) {
+        // The joins below one that stays may still be ordered.
+        let is_known = context.options.force
+            || leaves(&tree.root)
+                .iter()
+                .all(|leaf| context.estimator.estimate(leaf).known);
+        match obstacle(&tree.root).or((!is_known).then_some(Reason::NoStatistics)) {
             None => return reorder(context, plan, tree),
             Some(reason) => journal::note(NAME, || subject(plan), Some(reason)),
         }
@@ -104,10 +109,6 @@ fn choose(context: &Context, graph: &Graph, outputs: &[Expr]) -> Result<Option<P
         return Ok(None);
     }
     let mut model = Model::new(graph, &context.estimator, outputs)?;
-    if !model.known && !force {
-        journal::note(NAME, || subject(&graph.root), Some(Reason::NoStatistics));
-        return Ok(None);
-    }
     model.avoid = graph
         .written
         .first()

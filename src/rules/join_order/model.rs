@@ -31,8 +31,6 @@ struct Carried {
 
 pub(super) struct Model<'a> {
     pub graph: &'a Graph,
-    /// Whether every table has statistics.
-    pub known: bool,
     /// A set that the search is to join only if it must.
     pub avoid: Option<Set>,
     engine: Engine,
@@ -111,7 +109,6 @@ impl<'a> Model<'a> {
             graph,
             engine: estimator.engine,
             skews: keys.iter().map(skew).collect(),
-            known: leaves.iter().all(|leaf| leaf.known),
             avoid: None,
             factors: factors.collect(),
             composites: composites(&leaves, &keys),

@@ -47,12 +47,12 @@ cost_based_rule! {
     /// The uses may differ in their columns, aggregate calls and filters (Bruno and others,
     /// "Computation Reuse via Fusion in Amazon Athena", 2022), provided that:
     ///
-    /// 1. they read the same memory or Parquet tables, and nothing in them is volatile;
+    /// 1. they read the same tables, in memory or in files, and nothing in them is volatile;
     /// 2. each filter that they differ in can be tested on the shared rows;
     /// 3. nothing that may fail meets a row that its own use lacks;
     /// 4. no LIMIT above would have stopped a use early.
     ///
-    /// Only the crate's query planner can run the result, so that is where this rule runs.
+    /// No other rule must change the uses afterwards, so this one runs last, in the query planner.
     SubplanSharing, subplan_sharing, rewrite
 }
 
@@ -179,9 +179,8 @@ impl Group {
     /// Compares whole queries, since a join above a use may let it skip row groups.
     fn pays(&self, context: &Context, before: &Plan, after: &Plan) -> Result<(), Reason> {
         // The kept rows cannot spill, as what they replace could.
-        if context.host.memory_limit().is_some() {
-            return Err(Reason::MemoryLimit);
-        }
+        let kept = context.estimator.estimate(&self.plan).kept_bytes();
+        context.has_room_for(kept)?;
         let [before, after] = [before, after].map(|root| {
             let queries = std::iter::once(Arc::clone(root)).chain(subqueries(root));
             let estimates = queries.map(|query| context.estimator.estimate(&query));

@@ -67,14 +67,23 @@ async fn create_external_table() -> Result<()> {
 }
 
 #[tokio::test]
-async fn without_collecting_file_statistics() -> Result<()> {
+async fn a_session_that_collects_no_statistics_is_not_sampled() -> Result<()> {
     let (ctx, folder) = (Mode::Default.session().await?, tempfile::tempdir()?);
     execute(&ctx, "SET datafusion.execution.collect_statistics = false").await?;
     for (name, path) in write_files(folder.path())? {
         ctx.register_parquet(name, path, ParquetReadOptions::default())
             .await?;
     }
-    assert_optimized_from_the_start(&ctx).await
+    let explanation = explain(&ctx, REVENUE).await?;
+    assert!(
+        explanation.to_string().contains("sales: nothing is known"),
+        "{explanation}"
+    );
+    assert_same(
+        &shops::expected(REVENUE).await?,
+        &Answer::of(&ctx, REVENUE).await?,
+    );
+    Ok(())
 }
 
 #[tokio::test]

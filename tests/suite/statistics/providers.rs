@@ -1,65 +1,18 @@
 //! Numbers that a provider or the host supplies, right or wrong.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
-use async_trait::async_trait;
-use datafusion::arrow::array::RecordBatch;
-use datafusion::arrow::datatypes::SchemaRef;
-use datafusion::catalog::{Session, TableProvider};
+use datafusion::catalog::TableProvider;
 use datafusion::common::stats::Precision::{Absent, Exact};
 use datafusion::common::{ColumnStatistics, Result, ScalarValue, Statistics, TableReference};
-use datafusion::datasource::{MemTable, TableType};
-use datafusion::physical_plan::ExecutionPlan;
-use datafusion::prelude::{Expr, SessionContext};
+use datafusion::prelude::SessionContext;
 use datafusion_eager::{Eager, StatisticsSource};
 
 use crate::support::answer::Answer;
+use crate::support::providers::{Feed, Opaque};
 use crate::support::shops::{self, REVENUE, SALES, SHOPS};
 use crate::support::store::Store;
 use crate::support::{Mode, assert_same, execute, explain, is_pushed};
-
-/// A provider that the library cannot see into, and that counts its scans.
-#[derive(Debug)]
-struct Opaque {
-    rows: Arc<MemTable>,
-    statistics: Option<Statistics>,
-    scans: AtomicUsize,
-}
-
-#[async_trait]
-impl TableProvider for Opaque {
-    fn schema(&self) -> SchemaRef {
-        self.rows.schema()
-    }
-
-    fn table_type(&self) -> TableType {
-        TableType::Base
-    }
-
-    fn statistics(&self) -> Option<Statistics> {
-        self.statistics.clone()
-    }
-
-    async fn scan(
-        &self,
-        session: &dyn Session,
-        projection: Option<&Vec<usize>>,
-        filters: &[Expr],
-        limit: Option<usize>,
-    ) -> Result<Arc<dyn ExecutionPlan>> {
-        self.scans.fetch_add(1, SeqCst);
-        self.rows.scan(session, projection, filters, limit).await
-    }
-}
-
-fn opaque(rows: &RecordBatch, statistics: Option<Statistics>) -> Arc<Opaque> {
-    Arc::new(Opaque {
-        rows: shops::memory_table(rows),
-        statistics,
-        scans: AtomicUsize::new(0),
-    })
-}
 
 /// Statistics with this many rows, and these counts of distinct values.
 fn counts(rows: i64, distinct: &[i64]) -> Statistics {
@@ -73,20 +26,27 @@ fn counts(rows: i64, distinct: &[i64]) -> Statistics {
 }
 
 /// A session in which `sales` is opaque and reports these statistics.
-async fn with_opaque_sales(
-    statistics: Option<Statistics>,
-) -> Result<(SessionContext, Arc<Opaque>)> {
+async fn with_opaque_sales(statistics: Statistics) -> Result<(SessionContext, Arc<Opaque>)> {
     let ctx = Mode::Default.session().await?;
-    let sales = opaque(&shops::sales(SALES, SHOPS), statistics);
+    let rows = shops::memory_table(&shops::sales(SALES, SHOPS));
+    let sales = Opaque::new(rows, Some(statistics));
     ctx.register_table("sales", sales.clone())?;
     ctx.register_batch("shops", shops::shops(SHOPS))?;
     Ok((ctx, sales))
 }
 
+/// A session in which nothing is known of `sales`.
+async fn with_unknown_sales() -> Result<SessionContext> {
+    let ctx = Mode::Default.session().await?;
+    Feed::register(&ctx, "sales", shops::sales(SALES, SHOPS))?;
+    ctx.register_batch("shops", shops::shops(SHOPS))?;
+    Ok(ctx)
+}
+
 #[tokio::test]
 async fn a_providers_statistics_steer_the_choice() -> Result<()> {
     for (distinct_shops, pays) in [(SHOPS, true), (SALES, false)] {
-        let (ctx, _) = with_opaque_sales(Some(counts(SALES, &[SALES, distinct_shops, 7]))).await?;
+        let (ctx, _) = with_opaque_sales(counts(SALES, &[SALES, distinct_shops, 7])).await?;
         assert_eq!(
             is_pushed(&ctx, REVENUE).await?,
             pays,
@@ -102,21 +62,19 @@ async fn a_providers_statistics_steer_the_choice() -> Result<()> {
 }
 
 #[tokio::test]
-async fn a_provider_is_scanned_only_by_the_query() -> Result<()> {
-    for statistics in [None, Some(counts(SALES, &[SALES, SHOPS, 7]))] {
-        let (ctx, sales) = with_opaque_sales(statistics).await?;
-        explain(&ctx, REVENUE).await?;
-        datafusion_eager::analyze(&ctx, "sales").await?;
-        assert_eq!(sales.scans.load(SeqCst), 0);
-        Answer::of(&ctx, REVENUE).await?;
-        assert_eq!(sales.scans.load(SeqCst), 1);
-    }
+async fn a_provider_with_statistics_is_scanned_only_by_the_query() -> Result<()> {
+    let (ctx, sales) = with_opaque_sales(counts(SALES, &[SALES, SHOPS, 7])).await?;
+    explain(&ctx, REVENUE).await?;
+    datafusion_eager::analyze(&ctx, "sales").await?;
+    assert_eq!(sales.take_scans(), 0);
+    Answer::of(&ctx, REVENUE).await?;
+    assert_eq!(sales.take_scans(), 1);
     Ok(())
 }
 
 #[tokio::test]
 async fn without_statistics_nothing_is_pushed_unless_they_are_not_required() -> Result<()> {
-    let (ctx, _) = with_opaque_sales(None).await?;
+    let ctx = with_unknown_sales().await?;
     assert!(!is_pushed(&ctx, REVENUE).await?);
     let explanation = explain(&ctx, REVENUE).await?.to_string();
     assert!(explanation.contains("no statistics"), "{explanation}");
@@ -136,7 +94,7 @@ async fn without_statistics_nothing_is_pushed_unless_they_are_not_required() -> 
 
 #[tokio::test]
 async fn without_statistics_joins_stay_in_their_written_order() -> Result<()> {
-    let (ctx, _) = with_opaque_sales(None).await?;
+    let ctx = with_unknown_sales().await?;
     let sql = "SELECT a.sale FROM sales a JOIN sales b ON a.shop = b.shop \
                JOIN shops ON b.amount = id WHERE name LIKE '%17'";
     let explanation = explain(&ctx, sql).await?;

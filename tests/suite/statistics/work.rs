@@ -81,16 +81,20 @@ async fn a_failed_read_of_statistics_does_not_fail_the_query() -> Result<()> {
 }
 
 #[tokio::test]
-async fn a_failed_read_is_tried_again() -> Result<()> {
+async fn analyze_reports_a_failed_read_and_tries_again() -> Result<()> {
     let store = Store::with_shops().await?;
     let ctx = store.session(Mode::Default).await?;
+    let is_sampled = async || {
+        let explanation = explain(&ctx, REVENUE).await?.to_string();
+        Result::<_>::Ok(explanation.contains("sales: 100000 rows, with statistics from a sample"))
+    };
     store.fail_next_reads(usize::MAX);
-    let explanation = explain(&ctx, REVENUE).await?.to_string();
-    assert!(explanation.contains("no statistics"), "{explanation}");
+    assert!(!is_sampled().await?);
     assert!(datafusion_eager::analyze(&ctx, "sales").await.is_err());
 
     store.fail_next_reads(0);
-    assert!(is_pushed(&ctx, REVENUE).await?);
+    datafusion_eager::analyze(&ctx, "sales").await?;
+    assert!(is_sampled().await?);
     Ok(())
 }
 

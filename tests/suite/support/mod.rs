@@ -2,6 +2,7 @@
 
 pub mod answer;
 pub mod functions;
+pub mod providers;
 pub mod shops;
 pub mod store;
 

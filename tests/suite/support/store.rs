@@ -1,8 +1,9 @@
-//! An object store in memory that counts its reads, and can fail or stall them.
+//! An object store in memory that counts its reads, and can delay, fail or stall them.
 
 use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::time::Duration;
 
 use async_trait::async_trait;
 use datafusion::arrow::array::RecordBatch;
@@ -15,6 +16,7 @@ use datafusion::object_store::{
 };
 use datafusion::prelude::{ParquetReadOptions, SessionContext};
 use futures::stream::BoxStream;
+use parking_lot::Mutex;
 
 use super::{Mode, shops};
 
@@ -24,10 +26,21 @@ pub const URL: &str = "memory://tables";
 pub struct Store {
     files: InMemory,
     reads: AtomicUsize,
+    bytes: AtomicUsize,
+    lists: AtomicUsize,
+    latency: Mutex<Duration>,
     failures_left: AtomicUsize,
     stalls: AtomicBool,
     /// Each stalled read holds a clone of this.
     stalled: Arc<()>,
+}
+
+/// What was asked of a store.
+#[derive(Debug)]
+pub struct Traffic {
+    pub reads: usize,
+    pub bytes: usize,
+    pub lists: usize,
 }
 
 impl Store {
@@ -44,9 +57,11 @@ impl Store {
     }
 
     pub async fn write(&self, path: &str, rows: &RecordBatch) -> datafusion::error::Result<()> {
-        self.files
-            .put(&path.into(), shops::parquet(rows)?.into())
-            .await?;
+        self.write_bytes(path, shops::parquet(rows)?).await
+    }
+
+    pub async fn write_bytes(&self, path: &str, bytes: Vec<u8>) -> datafusion::error::Result<()> {
+        self.files.put(&path.into(), bytes.into()).await?;
         Ok(())
     }
 
@@ -77,6 +92,20 @@ impl Store {
     /// The reads of file contents since the last call.
     pub fn take_reads(&self) -> usize {
         self.reads.swap(0, SeqCst)
+    }
+
+    /// The traffic since the last call.
+    pub fn take_traffic(&self) -> Traffic {
+        Traffic {
+            reads: self.take_reads(),
+            bytes: self.bytes.swap(0, SeqCst),
+            lists: self.lists.swap(0, SeqCst),
+        }
+    }
+
+    /// Each read will take this long.
+    pub fn delay(&self, latency: Duration) {
+        *self.latency.lock() = latency;
     }
 
     pub fn fail_next_reads(&self, count: usize) {
@@ -124,7 +153,16 @@ impl ObjectStore for Store {
         }
         // Lets concurrent queries interleave, as they would over a real store.
         tokio::task::yield_now().await;
-        self.files.get_opts(location, options).await
+        let (is_read, latency) = (!options.head, *self.latency.lock());
+        if !latency.is_zero() {
+            tokio::time::sleep(latency).await;
+        }
+        let result = self.files.get_opts(location, options).await?;
+        if is_read {
+            self.bytes
+                .fetch_add((result.range.end - result.range.start) as usize, SeqCst);
+        }
+        Ok(result)
     }
 
     async fn put_opts(
@@ -152,10 +190,12 @@ impl ObjectStore for Store {
     }
 
     fn list(&self, prefix: Option<&Path>) -> BoxStream<'static, Result<ObjectMeta>> {
+        self.lists.fetch_add(1, SeqCst);
         self.files.list(prefix)
     }
 
     async fn list_with_delimiter(&self, prefix: Option<&Path>) -> Result<ListResult> {
+        self.lists.fetch_add(1, SeqCst);
         self.files.list_with_delimiter(prefix).await
     }
 
