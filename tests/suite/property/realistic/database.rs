@@ -11,7 +11,7 @@ use crate::support::{Mode, execute};
 const TABLE_NAMES: [&str; 6] = ["t1", "t2", "t3", "t4", "t5", "t6"];
 
 /// Options of DataFusion's: how often each is set, and to what.
-const OPTIONS: [(f64, &str, &[&str]); 11] = [
+const OPTIONS: [(f64, &str, &[&str]); 12] = [
     (0.6, "execution.target_partitions", &["1", "3", "4"]),
     (0.4, "execution.batch_size", &["1000", "100", "17"]),
     (0.25, "optimizer.prefer_hash_join", &["false"]),
@@ -26,6 +26,7 @@ const OPTIONS: [(f64, &str, &[&str]); 11] = [
     (0.1, "optimizer.repartition_file_min_size", &["1"]),
     (0.1, "optimizer.prefer_existing_sort", &["true"]),
     (0.1, "optimizer.enable_dynamic_filter_pushdown", &["false"]),
+    (0.2, "optimizer.enable_leaf_expression_pushdown", &["false"]),
     (0.15, "runtime.memory_limit", &["'256M'", "'64M'"]),
 ];
 

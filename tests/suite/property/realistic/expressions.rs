@@ -40,7 +40,7 @@ const CONDITIONS: Templates = &[
     (4, "{bool} OR {bool}"),
     (2, "({bool} AND {bool}) OR ({bool} AND {bool})"),
     (1, "NOT {bool}"),
-    (4, "{bool} IS TRUE"),
+    (2, "{bool} IS TRUE"),
     (1, "{bool} IS NOT FALSE"),
     (2, "{text} LIKE '1%'"),
     (2, "array_has({list}, 1)"),

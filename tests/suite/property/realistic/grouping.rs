@@ -7,7 +7,7 @@ use super::statement::Writer;
 use super::types::Type;
 
 impl Writer<'_> {
-    pub fn grouped(&self, input: &Input, depth: usize, wanted: &[Type]) -> Query {
+    pub fn grouped(&self, input: &Input, wanted: &[Type]) -> Query {
         let (tape, scope) = (self.tape, &input.scope);
         let mut keys = Vec::new();
         let outputs = if wanted.is_empty() {
@@ -39,7 +39,7 @@ impl Writer<'_> {
 
         let (list, columns) = self.select_list(&outputs);
         let mut sql = format!("SELECT {list} {}{}", input.sql(), self.group_by(&keys));
-        if let Some(having) = tape.maybe("having", 0.2, || self.having(scope, &keys, depth)) {
+        if let Some(having) = tape.maybe("having", 0.2, || self.having(scope, &keys)) {
             sql += &format!(" HAVING {having}");
         }
         let rows = input.source.rows.max(1);
@@ -69,10 +69,10 @@ impl Writer<'_> {
         format!(" GROUP BY {}", self.tape.weighted(&forms))
     }
 
-    fn having(&self, scope: &Scope, keys: &[Term], depth: usize) -> String {
+    fn having(&self, scope: &Scope, keys: &[Term]) -> String {
         let total = self.aggregate(scope, Type::Int);
-        let subquery = || self.uncorrelated_scalar(depth.saturating_sub(1), Type::Int);
-        match self.tape.maybe("subquery", 0.15, subquery) {
+        let subquery = || self.uncorrelated_scalar(Type::Int);
+        match self.grow("subquery", 0.15, subquery) {
             Some(subquery) => format!("{} >= {subquery}", total.sql),
             None => self.condition(&Scope([keys, &[total]].concat())),
         }

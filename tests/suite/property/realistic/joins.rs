@@ -1,6 +1,6 @@
 //! FROM clauses: joins of every type, on conditions that keep their results small.
 
-use super::scope::{Scope, Term};
+use super::scope::{Scope, Term, mark_notable};
 use super::sources::Source;
 use super::statement::Writer;
 use super::types::Type;
@@ -39,8 +39,8 @@ impl Writer<'_> {
     pub fn sources(&self, depth: usize, joins: usize) -> (Source, Vec<String>) {
         let mut source = self.tree(depth, joins, &[], true);
         let mut conditions = Vec::new();
-        self.tape.maybe("commas", 0.15, || {
-            self.tape.several("comma", 1..=2, || {
+        self.grow("commas", 0.12, || {
+            self.tape.several("comma", 1..=depth.max(1), || {
                 let next = self.tree(depth, 0, &source.qualifiers, false);
                 if let Some(link) = self.link_sources(&source, &next) {
                     conditions.push(link.sql());
@@ -57,8 +57,8 @@ impl Writer<'_> {
     /// Items with up to `joins` joins between them.
     fn tree(&self, depth: usize, joins: usize, taken: &[&str], is_alone: bool) -> Source {
         self.tape.part("source", || {
-            let probability = [0.0, 0.55, 0.7, 0.85][joins];
-            let join = self.tape.maybe("join", probability, || {
+            let probability = [0.0, 0.3, 0.35, 0.75][joins];
+            let join = self.grow("join", probability, || {
                 let rest = joins.saturating_sub(1);
                 let on_right = self.tape.weighted(&[(5, 0), (1, 1)]).min(rest);
                 let left = self.tree(depth, rest - on_right, taken, false);
@@ -74,11 +74,13 @@ impl Writer<'_> {
         let Some(link) = self.link_sources(&left, &right) else {
             return left;
         };
-        let both = [left.columns.as_slice(), &right.columns].concat();
+        let mut both = [left.columns.as_slice(), &right.columns].concat();
+        mark_notable(&mut both, &link.left);
+        mark_notable(&mut both, &link.right);
         let mut on = link.sql();
         let more = self
             .tape
-            .maybe("second key", 0.15, || self.link_sources(&left, &right));
+            .maybe("second key", 0.12, || self.link_sources(&left, &right));
         let filter = self
             .tape
             .maybe("on", 0.15, || self.condition(&Scope::qualified(&both)));

@@ -1,6 +1,6 @@
-//! Whole queries: a SELECT or a set operation, perhaps under DISTINCT ON or ORDER BY and LIMIT.
+//! Whole queries: a SELECT or a set operation, perhaps under unnest, DISTINCT ON or ORDER BY.
 
-use super::scope::Column;
+use super::scope::{COLUMN_NAMES, Column, Scope, Values, count_named};
 use super::statement::Writer;
 use super::types::Type;
 
@@ -50,11 +50,23 @@ impl Writer<'_> {
         tape.part("query", || {
             let is_outermost = depth == Self::DEPTH;
             let mut query = self.select(depth, wanted);
-            tape.maybe("branches", if is_outermost { 0.08 } else { 0.25 }, || {
+            self.grow("branches", if is_outermost { 0.08 } else { 0.25 }, || {
                 tape.several("branch", 1..=2, || self.add_branch(&mut query, depth))
             });
+            if wanted.is_empty() {
+                let probability = if query.types().contains(&Type::List) {
+                    0.6
+                } else {
+                    0.03
+                };
+                tape.maybe("unnest", probability, || self.unnest(&mut query));
+            }
             if query.is_flat() {
-                tape.maybe("distinct on", 0.04, || self.keep_first_rows(&mut query));
+                // Stock panics when it prepares a DISTINCT ON.
+                let probability = if self.has_parameter { 0.0 } else { 0.04 };
+                tape.maybe("distinct on", probability, || {
+                    self.keep_first_rows(&mut query)
+                });
                 let probability = if is_outermost { 0.35 } else { 0.08 };
                 tape.maybe("order", probability, || self.sort(&mut query));
             }
@@ -73,6 +85,16 @@ impl Writer<'_> {
         for (column, other) in query.columns.iter_mut().zip(branch.columns) {
             column.values.distinct = column.values.distinct.min(other.values.distinct);
         }
+    }
+
+    fn unnest(&self, query: &mut Query) {
+        let list = self.value(&Scope::bare(&query.columns), Type::List).sql;
+        let name = self
+            .tape
+            .unused(&COLUMN_NAMES, |name| count_named(&query.columns, name) > 0);
+        query.sql = format!("SELECT *, unnest({list}) AS {name} FROM ({})", query.sql);
+        query.columns.push(Column::new(name, Values::of(Type::Int)));
+        query.rows *= 2;
     }
 
     fn keep_first_rows(&self, query: &mut Query) {

@@ -150,6 +150,16 @@ impl Scope {
     }
 }
 
+/// Makes notable the column among `columns` that `term` refers to, if it refers to one.
+pub fn mark_notable(columns: &mut [Column], term: &Term) {
+    for column in columns
+        .iter_mut()
+        .filter(|column| column.term(true).sql == term.sql)
+    {
+        column.values = column.values.notable();
+    }
+}
+
 pub fn count_named(columns: &[Column], name: &str) -> usize {
     columns.iter().filter(|column| column.name == name).count()
 }

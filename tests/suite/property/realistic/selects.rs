@@ -32,7 +32,7 @@ impl Writer<'_> {
         self.tape.part("select", || {
             let input = self.input(depth, self.sources(depth, depth + 1));
             let probability = if depth == Self::DEPTH { 0.55 } else { 0.35 };
-            let grouped = || self.grouped(&input, depth, wanted);
+            let grouped = || self.grouped(&input, wanted);
             (self.tape.maybe("grouped", probability, grouped))
                 .unwrap_or_else(|| self.ungrouped(&input, depth, wanted))
         })
@@ -46,10 +46,10 @@ impl Writer<'_> {
             false => Scope::qualified(&source.columns),
         };
         let filters = || tape.several("condition", 1..=2, || self.condition(&scope));
-        conditions.extend(tape.maybe("where", 0.3, filters).into_iter().flatten());
+        conditions.extend(tape.maybe("where", 0.25, filters).into_iter().flatten());
         if depth > 0 {
             let test = || self.subquery_test(&source, &scope, depth - 1);
-            conditions.extend(tape.maybe("subquery test", 0.2, test));
+            conditions.extend(self.grow("subquery test", 0.28, test));
         }
         if let Some((guard, term)) = tape.maybe("guard", 0.15, || self.guarded(&scope)).flatten() {
             conditions.push(guard);
@@ -73,30 +73,21 @@ impl Writer<'_> {
         Some((guard, Term::new(term, Values::of(Type::Int).notable())))
     }
 
-    pub fn ungrouped(&self, input: &Input, depth: usize, wanted: &[Type]) -> Query {
+    fn ungrouped(&self, input: &Input, depth: usize, wanted: &[Type]) -> Query {
         let (tape, scope) = (self.tape, &input.scope);
-        let mut rows = input.source.rows;
+
         let mut outputs;
         if wanted.is_empty() {
             outputs = tape.several("output", 2..=4, || self.output(scope));
             if depth > 0 {
                 let subqueries = || self.scalar_subqueries(&input.source, depth - 1);
                 outputs.extend(
-                    tape.maybe("subqueries", 0.25, subqueries)
+                    self.grow("subqueries", 0.25, subqueries)
                         .into_iter()
                         .flatten(),
                 );
             }
-            if let Some(window) = tape.maybe("window", 0.1, || self.window(scope, &outputs)) {
-                outputs.push(window);
-            } else if let Some(list) = tape.maybe("unnest", 0.05, || self.value(scope, Type::List))
-            {
-                outputs.push(Term::new(
-                    format!("unnest({})", list.sql),
-                    Values::of(Type::Int),
-                ));
-                rows *= 2;
-            }
+            outputs.extend(tape.maybe("window", 0.1, || self.window(scope, &outputs)));
         } else {
             let output = |&ty: &Type| {
                 tape.part("output", || match tape.chance(0.15) {
@@ -116,7 +107,7 @@ impl Writer<'_> {
         Query::new(
             format!("SELECT {distinct}{list} {}", input.sql()),
             columns,
-            rows,
+            input.source.rows,
         )
     }
 
@@ -127,7 +118,7 @@ impl Writer<'_> {
 
     /// A value to output or group by. Conditions are rare among columns, so some are added.
     pub fn key(&self, scope: &Scope) -> Term {
-        let flag = self.tape.maybe("flag", 0.08, || {
+        let flag = self.tape.maybe("flag", 0.04, || {
             let sql = format!("({} IS TRUE)", self.condition(scope));
             Term::new(sql, Values::of(Type::Bool).notable())
         });

@@ -1,7 +1,7 @@
 //! The items of a FROM clause: tables, views and derived tables.
 
 use super::queries::Query;
-use super::scope::{COLUMN_NAMES, Column, Scope, Values, count_named};
+use super::scope::{COLUMN_NAMES, Column, Scope, Values, count_named, mark_notable};
 use super::statement::Writer;
 use super::types::Type;
 
@@ -72,7 +72,7 @@ impl Source {
 impl Writer<'_> {
     /// One item, whose qualifier is none of those that are `taken`.
     pub fn item(&self, depth: usize, taken: &[&str], may_lack_alias: bool) -> Source {
-        let derived = if depth > 0 { 0.4 } else { 0.0 };
+        let derived = [0.0, 0.15, 0.35][depth];
         let query = (self.tape.maybe("derived", derived, || {
             self.query(depth.saturating_sub(1), &[])
         }))
@@ -127,9 +127,7 @@ impl Writer<'_> {
             && let Some(term) = Scope::bare(&columns).pick_flat(self.tape)
         {
             filter = format!(" WHERE {}", self.restriction(&term));
-            for column in columns.iter_mut().filter(|c| Some(c.name) == term.name) {
-                column.values = column.values.notable();
-            }
+            mark_notable(&mut columns, &term);
         }
         let mut outputs = "*".to_string();
         if relation.origin == Origin::Parquet && filter.is_empty() {
@@ -138,6 +136,9 @@ impl Writer<'_> {
                 .unused(&COLUMN_NAMES, |name| count_named(&columns, name) > 0);
             outputs += &format!(", file_row_index() AS {name}");
             columns.push(Column::new(name, Values::of(Type::Int).notable()));
+        } else if self.tape.chance(0.25) {
+            let terms: Vec<_> = columns.iter().map(|column| column.term(false)).collect();
+            (outputs, columns) = self.select_list(&terms);
         }
         let sql = format!("SELECT {outputs} FROM {}{filter}", relation.name);
         Query::new(sql, columns, relation.rows)

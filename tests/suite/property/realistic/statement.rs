@@ -1,5 +1,7 @@
 //! One generated query, with its views or CTEs and the way in which it is submitted.
 
+use std::cell::Cell;
+
 use super::database::Database;
 use super::queries::Query;
 use super::sources::{Origin, Relation};
@@ -17,11 +19,28 @@ pub struct Writer<'a> {
     pub relations: Vec<Relation>,
     /// Whether integer constants may be written `$1`.
     pub has_parameter: bool,
+    /// How many more joins, branches and subqueries the statement may get.
+    room: Cell<usize>,
 }
 
 impl Writer<'_> {
     /// How many levels of queries lie below the outermost, at most.
     pub const DEPTH: usize = 2;
+
+    /// Perhaps a part that reads one more table. Planning time limits how many there are.
+    pub fn grow<T>(
+        &self,
+        label: &'static str,
+        probability: f64,
+        make: impl FnOnce() -> T,
+    ) -> Option<T> {
+        let room = self.room.get();
+        let probability = if room > 0 { probability } else { 0.0 };
+        self.tape.maybe(label, probability, || {
+            self.room.set(room.saturating_sub(1));
+            make()
+        })
+    }
 
     /// Writes a query that later ones can read by name, and returns both.
     fn define(&mut self) -> (&'static str, String) {
@@ -29,7 +48,7 @@ impl Writer<'_> {
         let name = self.tape.unused(&DEFINITIONS, is_taken);
         let Query {
             sql, columns, rows, ..
-        } = self.query(self.tape.pick(&[0, 0, 1]), &[]);
+        } = self.query(self.tape.pick(&[0, 0, 0, 1]), &[]);
         self.relations.push(Relation {
             name,
             columns,
@@ -46,7 +65,18 @@ impl Writer<'_> {
         if self.tape.chance(0.5) {
             source = self.join(source, 1, 0, &[]);
         }
-        Some(self.ungrouped(&self.input(1, (source, vec![])), 1, &[]))
+        let input = self.input(1, (source, vec![]));
+        let mut outputs = self
+            .tape
+            .several("output", 1..=3, || self.flat_value(&input.scope));
+        let subqueries = || self.scalar_subqueries(&input.source, 0);
+        outputs.extend(self.grow("subqueries", 0.5, subqueries).unwrap_or_default());
+        let (list, columns) = self.select_list(&outputs);
+        Some(Query::new(
+            format!("SELECT {list} {}", input.sql()),
+            columns,
+            input.source.rows,
+        ))
     }
 }
 
@@ -78,24 +108,27 @@ impl Statement {
                 .map(|table| table.relation.clone())
                 .collect(),
             has_parameter: false,
+            room: Cell::new(tape.pick(&[2, 3, 3, 4, 4, 5, 8])),
         };
+        let form = tape.weighted(&[
+            (16, Form::Plain),
+            (2, Form::Prepared),
+            (1, Form::CreateTable),
+        ]);
         let (mut preamble, mut ctes) = (String::new(), Vec::new());
-        for probability in [0.25, 0.05] {
+        for probability in [0.2, 0.03] {
             tape.maybe("definition", probability, || {
+                // A view can read neither a CTE nor a parameter.
+                let is_view = tape.chance(0.4) && ctes.is_empty();
+                writer.has_parameter = form == Form::Prepared && !is_view;
                 let (name, sql) = writer.define();
-                // A view cannot read a CTE.
-                match tape.chance(0.4) && ctes.is_empty() {
+                match is_view {
                     true => preamble += &format!("CREATE VIEW {name} AS {sql};\n"),
                     false => ctes.push(format!("{name} AS ({sql})")),
                 }
             });
         }
 
-        let form = tape.weighted(&[
-            (16, Form::Plain),
-            (2, Form::Prepared),
-            (1, Form::CreateTable),
-        ]);
         writer.has_parameter = form == Form::Prepared;
         let streaming = tape
             .maybe("streaming", 0.08, || writer.streaming())

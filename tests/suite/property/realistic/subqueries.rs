@@ -24,7 +24,7 @@ impl Writer<'_> {
         use Test::{Comparison, CorrelatedIn, Exists, In};
         let tape = self.tape;
         let not = if tape.chance(0.25) { "NOT " } else { "" };
-        let test = match tape.weighted(&[(4, In), (3, Exists), (1, CorrelatedIn), (5, Comparison)])
+        let test = match tape.weighted(&[(6, In), (3, Exists), (1, CorrelatedIn), (5, Comparison)])
         {
             In => {
                 let value = self.flat_value(scope);
@@ -100,8 +100,8 @@ impl Writer<'_> {
         })
     }
 
-    pub fn uncorrelated_scalar(&self, depth: usize, ty: Type) -> String {
-        let query = self.query(depth, &[ty]);
+    pub fn uncorrelated_scalar(&self, ty: Type) -> String {
+        let query = self.query(0, &[ty]);
         format!(
             "(SELECT min({}) FROM ({}))",
             query.columns[0].name, query.sql

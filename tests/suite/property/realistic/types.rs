@@ -41,7 +41,7 @@ impl Type {
 
     /// A constant that tables are likely to hold.
     pub fn literal(self, tape: &Tape) -> String {
-        let n = tape.pick(&[1, 2, 3, 4, 0, 6]);
+        let n = tape.pick(&[1, 1, 2, 2, 3, 3, 4, 0]);
         match self {
             Self::Int => n.to_string(),
             Self::Text if n == 4 => "'n/a'".to_string(),
