@@ -1,6 +1,7 @@
 //! Turns correlated aggregate subqueries into joins.
 
 mod lookup;
+mod numbered;
 mod outer;
 mod unnest;
 
@@ -17,11 +18,10 @@ use crate::EagerOptions;
 use crate::algebra::expr::{self, columns, named, subquery};
 use crate::algebra::lineage::has_grouping_sets;
 use crate::algebra::names::{Label, Names};
-use crate::algebra::nulls::refresh;
-use crate::algebra::plan::{
-    self, Plan, any_expr, any_node, changes_rows, inputs, tables, with_inputs,
-};
+use crate::algebra::plan::{self, Plan, any_expr, any_node, inputs, tables, with_inputs};
 use crate::explain::{journal, list};
+use crate::workarounds::changed_rows::changes_rows;
+use crate::workarounds::nullability::refresh;
 use lookup::Lookups;
 
 const NAME: &str = "eager_decorrelation";
@@ -103,8 +103,11 @@ fn has_correlated_subquery(node: &LogicalPlan) -> bool {
 
 /// Joins the input of `node` to its subqueries, and uses their columns in their place.
 fn decorrelate(node: &LogicalPlan, names: &Names, config: &ConfigOptions) -> Result<Option<Plan>> {
+    if !has_correlated_subquery(node) {
+        return Ok(None);
+    }
+    let node = &outer::with_plain_conditions_first(node)?;
     let input = match node {
-        _ if !has_correlated_subquery(node) => return Ok(None),
         LogicalPlan::Aggregate(aggregate)
             if has_grouping_sets(&aggregate.group_expr)
                 && expr::any(&aggregate.group_expr[0], |e| subquery(e).is_some()) =>

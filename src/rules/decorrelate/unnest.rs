@@ -6,6 +6,7 @@ use datafusion::common::{Column, DFSchema, NullEquality, Result};
 use datafusion::functions_window::row_number::row_number;
 use datafusion::logical_expr::expr::Sort;
 use datafusion::logical_expr::expr_rewriter::strip_outer_reference;
+use datafusion::logical_expr::utils::grouping_set_to_exprlist;
 use datafusion::logical_expr::{
     Aggregate, Distinct, Expr, ExprFunctionExt, ExprSchemable, FetchType, Join, JoinType, Limit,
     LogicalPlan, SkipType, Union, Window, lit,
@@ -15,12 +16,13 @@ use super::outer::{Use, factored, is_correlated};
 use crate::algebra::aggregate::state::of_no_rows;
 use crate::algebra::expr::{self, case, columns, intern, named, or_else, substitute};
 use crate::algebra::joins::{self, Role, condition};
-use crate::algebra::keys::passes_on_dependencies;
 use crate::algebra::lineage::{Peeled, has_grouping_sets};
 use crate::algebra::names::{Label, Names};
-use crate::algebra::nulls::well_declared;
 use crate::algebra::plan::{self, Plan, numbered};
 use crate::explain::Reason;
+use crate::workarounds::dependencies::passes_on_dependencies;
+use crate::workarounds::nullability::well_declared;
+use crate::workarounds::repeated_sorts::drop_repeats;
 
 /// A plan whose rows each belong to the outer values in `keys`.
 pub(super) struct Keyed {
@@ -203,7 +205,10 @@ impl<'a> Unnester<'a> {
     pub fn group(&mut self, aggregate: &Aggregate) -> Result<Keyed, Reason> {
         let (input, schema) = (self.unnest(&aggregate.input)?, aggregate.input.schema());
         let prefix = self.names.next(Label::Subquery);
-        let own = self.bind_all(&aggregate.group_expr, schema, &input)?;
+        // Before the optimizer runs, keys may repeat, and the schema holds each once.
+        let written = grouping_set_to_exprlist(&aggregate.group_expr)?;
+        let written: Vec<_> = written.into_iter().cloned().collect();
+        let own = self.bind_all(&written, schema, &input)?;
         let mut distinct = vec![];
         let mut column =
             |key: &Expr| named(format!("{prefix}_g{}", intern(&mut distinct, key.clone())));
@@ -405,7 +410,7 @@ impl Ordered {
         match core.as_ref() {
             LogicalPlan::Sort(sort) if sort.fetch.is_none() => {
                 let mut order = sort.expr.clone();
-                expr::drop_repeats(&mut order);
+                drop_repeats(&mut order);
                 Ok(Self {
                     input: plan::filter(Arc::clone(&sort.input), conditions)?,
                     outputs,
