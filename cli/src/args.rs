@@ -2,9 +2,9 @@
 
 use std::path::PathBuf;
 
-use clap::{Parser, Subcommand, value_parser};
+use clap::{Parser, Subcommand, ValueEnum, value_parser};
 
-/// Compare stock DataFusion with datafusion-eager on your own Parquet files
+/// Compare stock DataFusion with datafusion-eager on your own files
 #[derive(Parser)]
 #[command(name = "eager", version)]
 pub struct Args {
@@ -20,6 +20,8 @@ pub enum Command {
     Compare(Compare),
     /// Show each query's plan before and after the rules, and why they did what they did
     Explain(Explain),
+    /// Run queries with the rules, and print their rows
+    Run(Run),
 }
 
 #[derive(clap::Args)]
@@ -61,6 +63,24 @@ pub struct Explain {
     pub analyze: bool,
 }
 
+#[derive(clap::Args)]
+pub struct Run {
+    #[command(flatten)]
+    pub input: Input,
+    #[command(flatten)]
+    pub session: Session,
+    /// How to print the rows
+    #[arg(long, value_enum, ignore_case = true, default_value = "table")]
+    pub format: RowFormat,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub enum RowFormat {
+    Table,
+    Csv,
+    Json,
+}
+
 /// Where the SQL comes from.
 #[derive(clap::Args)]
 pub struct Input {
@@ -75,12 +95,18 @@ pub struct Input {
 /// The tables and options that both engines start with.
 #[derive(clap::Args, Default)]
 pub struct Session {
-    /// Register each Parquet file or folder in DIR as a table
-    #[arg(long, value_name = "DIR")]
+    /// Register each Parquet, CSV, JSON or Arrow file or folder in DIR as a table, or one FILE
+    #[arg(long, value_name = "DIR_OR_FILE")]
     pub data: Option<PathBuf>,
     /// Load the tables of --data into memory first
     #[arg(long, requires = "data")]
     pub in_memory: bool,
+    /// Put each table of --data behind a provider that has no statistics(), as Delta and Lance do
+    #[arg(long, requires = "data")]
+    pub opaque: bool,
+    /// Give both engines a query planner of the host's own, before the rules are installed
+    #[arg(long)]
+    pub host_planner: bool,
     /// Set an option: eager.* for the rules, any other for both engines
     #[arg(long = "set", value_name = "KEY=VALUE", value_parser = setting)]
     pub settings: Vec<(String, String)>,

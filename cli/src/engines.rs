@@ -15,6 +15,7 @@ use datafusion::prelude::{SessionConfig, SessionContext};
 
 use crate::args::Session;
 use crate::error::{Error, Problems, Result};
+use crate::host::HostPlanner;
 use crate::tables::{self, Table};
 
 #[derive(Clone, Copy)]
@@ -34,7 +35,7 @@ pub struct Engines {
 
 impl Engines {
     pub async fn start(session: &Session, problems: &mut Problems) -> Result<Self> {
-        let shared = Shared::new();
+        let shared = Shared::new(session.host_planner);
         let mut engines = Self {
             stock: shared.context(Engine::Stock)?,
             eager: shared.context(Engine::Eager)?,
@@ -50,9 +51,8 @@ impl Engines {
             let result = engines.configure(set).await;
             result.map_err(|error| Error::at(format_args!("--set {key}={value}"), error))?;
         }
-        if let Some(folder) = &session.data {
-            engines.files =
-                tables::register(&engines.stock, folder, session.in_memory, problems).await?;
+        if let Some(data) = &session.data {
+            engines.files = tables::register(&engines.stock, data, session, problems).await?;
         }
         Ok(engines)
     }
@@ -73,7 +73,7 @@ impl Engines {
         }
         for table in &self.files {
             // Registering a table reads its footers, and leaves them cached.
-            table.open(&context).await?;
+            table.open_parquet(&context).await?;
         }
         Ok(context)
     }
@@ -126,24 +126,28 @@ fn record_peaks(context: &SessionContext) -> Result<()> {
 struct Shared {
     catalog: Arc<dyn CatalogProviderList>,
     runtime: Arc<RuntimeEnv>,
+    host_planner: bool,
 }
 
 impl Shared {
-    fn new() -> Self {
+    fn new(host_planner: bool) -> Self {
         let state = SessionContext::new().state();
         Self {
             catalog: Arc::clone(state.catalog_list()),
             runtime: Arc::clone(state.runtime_env()),
+            host_planner,
         }
     }
 
     fn context(&self, engine: Engine) -> Result<SessionContext> {
-        let state = SessionStateBuilder::new_with_default_features()
+        let mut state = SessionStateBuilder::new_with_default_features()
             .with_config(SessionConfig::new().with_create_default_catalog_and_schema(false))
             .with_catalog_list(Arc::clone(&self.catalog))
-            .with_runtime_env(Arc::clone(&self.runtime))
-            .build();
-        let context = SessionContext::new_with_state(state);
+            .with_runtime_env(Arc::clone(&self.runtime));
+        if self.host_planner {
+            state = state.with_query_planner(Arc::new(HostPlanner));
+        }
+        let context = SessionContext::new_with_state(state.build());
         record_peaks(&context)?;
         if let Engine::Eager = engine {
             datafusion_eager::install(&context)?;
@@ -162,6 +166,39 @@ impl Shared {
         self.runtime.cache_manager.get_file_metadata_cache().clear();
         if let Some(cache) = self.runtime.cache_manager.get_file_statistic_cache() {
             cache.clear();
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use datafusion::execution::memory_pool::MemoryLimit;
+
+    use super::*;
+    use crate::host::Opaque;
+
+    #[tokio::test]
+    async fn every_context_has_the_hosts_tables_planner_and_limit() {
+        let folder = tempfile::tempdir().unwrap();
+        std::fs::write(folder.path().join("T.csv"), "a\n1\n").unwrap();
+        let session = Session {
+            data: Some(folder.path().into()),
+            in_memory: true,
+            opaque: true,
+            host_planner: true,
+            settings: vec![("datafusion.runtime.memory_limit".into(), "4G".into())],
+        };
+        let mut problems = Problems::default();
+        let engines = Engines::start(&session, &mut problems).await.unwrap();
+        for engine in [Engine::Stock, Engine::Eager] {
+            let cold = engines.cold_context(engine).await.unwrap();
+            for context in [engines.context(engine), &cold] {
+                let planner = format!("{:?}", context.state().query_planner());
+                assert!(planner.contains("HostPlanner"), "{planner}");
+                assert!(context.table_provider("t").await.unwrap().is::<Opaque>());
+                let limit = context.runtime_env().memory_pool.memory_limit();
+                assert!(matches!(limit, MemoryLimit::Finite(bytes) if bytes as u64 == 4 << 30));
+            }
         }
     }
 }

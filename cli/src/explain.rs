@@ -7,7 +7,7 @@ use datafusion::prelude::SessionContext;
 use crate::args::Explain;
 use crate::engines::{Engine, Engines};
 use crate::error::{Error, Problems, Result, catch_panic, print};
-use crate::queries::{self, Query};
+use crate::queries::{self, Inspections, Query};
 use crate::sql;
 
 pub async fn run(args: Explain, problems: &mut Problems) -> Result<()> {
@@ -15,6 +15,7 @@ pub async fn run(args: Explain, problems: &mut Problems) -> Result<()> {
     let mut engines = Engines::start(&args.session, problems).await?;
     queries::for_each(
         &scripts,
+        Inspections::Skip,
         &mut engines,
         problems,
         async |query, engines, problems| {

@@ -7,9 +7,12 @@ mod demo;
 mod engines;
 mod error;
 mod explain;
+mod host;
 mod queries;
+mod run;
 mod sql;
 mod tables;
+mod text;
 
 use std::io::ErrorKind;
 use std::process::ExitCode;
@@ -28,7 +31,7 @@ const CLOSED_PIPE: u8 = 141;
 #[tokio::main]
 async fn main() -> ExitCode {
     let mut problems = Problems::default();
-    match run(Args::parse().command, &mut problems).await {
+    match dispatch(Args::parse().command, &mut problems).await {
         Ok(()) if problems.all().is_empty() => ExitCode::SUCCESS,
         Ok(()) => ExitCode::FAILURE,
         Err(Error::Output(error)) if error.kind() == ErrorKind::BrokenPipe => CLOSED_PIPE.into(),
@@ -39,13 +42,14 @@ async fn main() -> ExitCode {
     }
 }
 
-async fn run(command: Command, problems: &mut Problems) -> Result<()> {
+async fn dispatch(command: Command, problems: &mut Problems) -> Result<()> {
     match command {
         Command::Demo(args) => demo::run(args, problems).await,
         Command::Compare(args) => {
             let scripts = sql::load(&args.input, problems);
             compare::run(scripts, &args.session, &args.method, &args.format, problems).await
         }
+        Command::Run(args) => run::run(args, problems).await,
         Command::Explain(args) => explain::run(args, problems).await,
     }
 }

@@ -6,7 +6,7 @@ use crate::engines::{Engine, Engines};
 use crate::error::{Error, Problems, Result, catch_panic, note};
 use crate::sql::{Script, Statement};
 
-/// A statement without side effects, which may be run any number of times.
+/// A statement that gives rows. Unless it is an inspection, it may be run any number of times.
 pub struct Query {
     pub name: String,
     /// `file:line`, for messages.
@@ -15,9 +15,18 @@ pub struct Query {
     pub reference: Option<String>,
 }
 
+/// What to do with `EXPLAIN`, `SHOW` and `DESCRIBE`. They give rows, but `EXPLAIN ANALYZE` may
+/// also write, so they suit only a caller that runs each query once.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Inspections {
+    Skip,
+    Visit,
+}
+
 /// Calls `visit` for each query, after the set-up statements that come before it have run.
 pub async fn for_each(
     scripts: &[Script],
+    inspections: Inspections,
     engines: &mut Engines,
     problems: &mut Problems,
     mut visit: impl AsyncFnMut(Query, &Engines, &mut Problems) -> Result<()>,
@@ -27,7 +36,7 @@ pub async fn for_each(
         let mut count = 0;
         for statement in &script.statements {
             let place = format!("{}:{}", script.origin, statement.line);
-            match catch_panic(run_set_up(statement, &place, engines)).await {
+            match catch_panic(run_set_up(statement, &place, inspections, engines)).await {
                 Ok(Role::SetUp) => continue,
                 Ok(Role::Query) => {}
                 Err(error) => {
@@ -69,9 +78,17 @@ enum Role {
 
 /// Runs the statement unless it is a query. The plan decides, not the first word: `SELECT INTO`
 /// makes a table, and `EXECUTE` may be an `INSERT`.
-async fn run_set_up(statement: &Statement, place: &str, engines: &mut Engines) -> Result<Role> {
+async fn run_set_up(
+    statement: &Statement,
+    place: &str,
+    inspections: Inspections,
+    engines: &mut Engines,
+) -> Result<Role> {
     match statement.keyword().as_str() {
         keyword @ ("EXPLAIN" | "SHOW" | "DESCRIBE" | "DESC") => {
+            if inspections == Inspections::Visit {
+                return Ok(Role::Query);
+            }
             note(format_args!(
                 "note: {place}: skipped {keyword}, which is not a query"
             ));

@@ -10,7 +10,7 @@ use crate::answer::{Agreement, Oracle};
 use crate::args::{Format, Method, Session};
 use crate::engines::{Engine, Engines};
 use crate::error::{Error, Problems, Result, catch_panic, note, print};
-use crate::queries::{self, Query};
+use crate::queries::{self, Inspections, Query};
 use crate::sql::Script;
 use measure::Contender;
 use outcome::{Outcome, Summary, Verdict};
@@ -32,6 +32,7 @@ pub async fn run(
     let mut outcomes = Vec::new();
     queries::for_each(
         &scripts,
+        Inspections::Skip,
         &mut engines,
         problems,
         async |query, engines, problems| {
@@ -59,6 +60,8 @@ pub async fn run(
                 "debug_build": cfg!(debug_assertions),
                 "partitions": engines.context(Engine::Stock).copied_config().target_partitions(),
                 "in_memory": session.in_memory,
+                "opaque": session.opaque,
+                "host_planner": session.host_planner,
                 "settings": session.settings,
                 "method": method,
                 "queries": outcomes,

@@ -2,41 +2,15 @@
 
 use super::split::first_line_with;
 use crate::error::{Error, Result};
+use crate::text::unicode;
 
 /// Decodes UTF-8, UTF-16 or UTF-32. A legacy code page does not say which one it is, so its
 /// characters are accepted in comments only, where a wrong guess cannot change a query.
 pub fn decode(bytes: &[u8]) -> Result<String> {
-    let text = match bytes {
-        [0xFF, 0xFE, 0, 0, ..] => utf32(bytes, u32::from_le_bytes)?,
-        [0, 0, 0xFE, 0xFF, ..] => utf32(bytes, u32::from_be_bytes)?,
-        // Without a byte-order mark, the zero byte of the first character shows the order.
-        [0xFF, 0xFE, ..] | [1..=0x7F, 0, ..] => utf16(bytes, u16::from_le_bytes)?,
-        [0xFE, 0xFF, ..] | [0, 1..=0x7F, ..] => utf16(bytes, u16::from_be_bytes)?,
-        _ => match str::from_utf8(bytes) {
-            Ok(text) => text.to_owned(),
-            Err(_) => return legacy(bytes),
-        },
-    };
-    Ok(tidy(&text))
-}
-
-fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String> {
-    let (units, rest) = bytes.as_chunks();
-    char::decode_utf16(units.iter().copied().map(unit))
-        .collect::<Result<_, _>>()
-        .ok()
-        .filter(|_| rest.is_empty())
-        .ok_or_else(|| Error::new("damaged UTF-16 text"))
-}
-
-fn utf32(bytes: &[u8], unit: fn([u8; 4]) -> u32) -> Result<String> {
-    let (units, rest) = bytes.as_chunks();
-    let text: Option<String> = units
-        .iter()
-        .map(|&bytes| char::from_u32(unit(bytes)))
-        .collect();
-    text.filter(|_| rest.is_empty())
-        .ok_or_else(|| Error::new("damaged UTF-32 text"))
+    match unicode(bytes)? {
+        Some(text) => Ok(tidy(&text)),
+        None => legacy(bytes),
+    }
 }
 
 fn legacy(bytes: &[u8]) -> Result<String> {

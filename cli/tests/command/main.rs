@@ -1,4 +1,7 @@
-//! Runs the `eager` binary on a few rows of Parquet.
+//! Runs the `eager` binary on a few rows.
+
+mod data;
+mod run;
 
 use std::fs::{self, File};
 use std::path::Path;
@@ -119,6 +122,8 @@ fn every_mode_gives_the_answer_and_its_measurements() {
     for mode in [
         "--cold",
         "--in-memory",
+        "--opaque",
+        "--host-planner",
         "--set=datafusion.runtime.memory_limit=1G",
     ] {
         let results = folder.compare(&[mode, "--runs", "2", "-c", PAYROLL], 0);
