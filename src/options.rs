@@ -107,6 +107,22 @@ options! {
     /// Run early aggregates, and others whose keys are numbers or short text, with the
     /// crate's own operator.
     aggregate_operator: bool = true,
+    /// Run hash joins on whole numbers and dates with the crate's own operator.
+    join_operator: bool = true,
+    /// Run a join on OR with a hash table for each disjunct.
+    or_joins: bool = true,
+    /// Run a join on a range by sorting one input and searching it.
+    range_joins: bool = true,
+    /// Reduce the other side of a semi, anti or mark join on an inequality to its MIN and MAX.
+    join_extremes: bool = true,
+    /// Compute DISTINCT aggregates over many groups as aggregates of aggregates.
+    distinct_groups: bool = true,
+    /// Sort only the first rows of each group for a limited rank or DISTINCT ON.
+    top_rows: bool = true,
+    /// Compute aggregates over whole window partitions without a sort.
+    window_totals: bool = true,
+    /// Apply ORDER BY … LIMIT before the outer joins that only describe its rows.
+    top_before_joins: bool = true,
     /// Choose join order and build sides by cost.
     join_order: bool = true,
     /// Derive predicates for the other inputs of joins.

@@ -16,6 +16,15 @@ pub(crate) fn collect<T>(work: impl FnOnce() -> T) -> (T, Vec<Decision>) {
     JOURNAL.sync_scope(RefCell::default(), || (work(), JOURNAL.with(RefCell::take)))
 }
 
+/// Awaits `work`, and returns the decisions that it recorded.
+pub(crate) async fn collect_during(work: impl Future) -> Vec<Decision> {
+    let recorded = async {
+        work.await;
+        JOURNAL.with(RefCell::take)
+    };
+    JOURNAL.scope(RefCell::default(), recorded).await
+}
+
 /// Runs `work`, and holds back its decisions until the caller keeps them.
 pub(crate) fn draft<T>(work: impl FnOnce() -> T) -> (T, Vec<Decision>) {
     match JOURNAL.try_with(|_| ()) {

@@ -57,6 +57,8 @@ pub enum Reason {
     Unsupported(&'static str),
     /// The rule met this error and left the plan alone. Please report it.
     Internal(String),
+    /// The aggregate is estimated to have only this many groups.
+    FewGroups(f64),
 }
 
 impl Display for Reason {
@@ -79,6 +81,7 @@ impl Display for Reason {
             Self::Disabled(option) => write!(f, "eager.{option} is off"),
             Self::NoStatistics => write!(f, "no statistics"),
             Self::SmallReduction(ratio) => write!(f, "reduces rows only {ratio:.1}x"),
+            Self::FewGroups(groups) => write!(f, "has only {groups:.0} groups"),
             Self::NotCheaper(ratio) => write!(f, "would cost {ratio:.2}x as much"),
             Self::MemoryLimit => write!(f, "could exceed the memory limit"),
             Self::LargeResult(rows) => write!(f, "would keep {rows:.0} rows in memory"),

@@ -1,8 +1,11 @@
 //! What works on physical plans: build sides, guards on DataFusion's rules, and operators.
 
 mod aggregate;
+mod batches;
 mod build_sides;
+mod groups;
 mod guarded;
+mod join;
 mod observed;
 mod padding;
 mod relay;
@@ -10,11 +13,15 @@ mod remote;
 mod shared;
 mod shared_marks;
 mod shared_run;
+mod substitute;
+mod windows;
 
 pub(crate) use aggregate::AggregateOperator;
 pub(crate) use build_sides::{BuildSides, Choices};
 pub(crate) use guarded::Guarded;
+pub(crate) use join::JoinOperator;
 pub(crate) use observed::observed;
 pub(crate) use padding::PaddedConstants;
 pub(crate) use remote::name_errors;
 pub(crate) use shared_marks::{SharedParts, mark_shared};
+pub(crate) use windows::{TopRows, WindowTotals};

@@ -10,6 +10,7 @@ use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 
 use super::host::Host;
 use crate::EagerOptions;
+use crate::algebra::aggregate::has_distinct_groups;
 use crate::algebra::lineage::has_grouping_sets;
 use crate::algebra::names::Names;
 use crate::algebra::plan::{Plan, any_node};
@@ -44,7 +45,7 @@ pub(crate) fn has_choices(plan: &LogicalPlan) -> bool {
         LogicalPlan::Join(_) | LogicalPlan::Subquery(_) => true,
         LogicalPlan::Aggregate(aggregate) => {
             aggregates = true;
-            has_grouping_sets(&aggregate.group_expr)
+            has_grouping_sets(&aggregate.group_expr) || has_distinct_groups(aggregate)
         }
         _ => {
             unions |= matches!(node, LogicalPlan::Union(_));

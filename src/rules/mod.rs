@@ -4,12 +4,14 @@
 //! `new` has the statistics that need no I/O: those of memory tables and of
 //! providers. One made `from` an [`Eager`](crate::Eager) shares that one's statistics.
 //!
-//! Subplan sharing, the choice of build sides and the guards on DataFusion's own rules need
-//! more than an optimizer, and come only with `install` or [`Eager::apply`](crate::Eager::apply).
+//! Subplan sharing, the choice of build sides, the operators and the guards on DataFusion's own
+//! rules need more than an optimizer, and come only with `install` or [`Eager::apply`](crate::Eager::apply).
 
 mod aggregation;
 mod context;
 mod decorrelate;
+mod distinct;
+mod extremes;
 mod host;
 mod join_order;
 mod merge;
@@ -18,6 +20,7 @@ mod predicates;
 mod restrict;
 mod shards;
 mod sharing;
+mod top;
 mod walk;
 
 pub use crate::workarounds::boolean_case::CaseGuards;
@@ -25,6 +28,8 @@ pub use crate::workarounds::null_safe_joins::NullSafeJoins;
 pub use aggregation::EagerAggregation;
 pub(crate) use context::{has_choices, with_statistics};
 pub use decorrelate::Decorrelation;
+pub use distinct::DistinctGroups;
+pub use extremes::JoinExtremes;
 pub(crate) use host::Host;
 pub use join_order::JoinOrder;
 pub use merge::SubqueryMerging;
@@ -34,3 +39,4 @@ pub use restrict::GroupRestriction;
 pub(crate) use shards::Federation;
 pub use shards::{RemoteScans, ShardAggregation};
 pub(crate) use sharing::SubplanSharing;
+pub use top::TopBeforeJoins;

@@ -4,14 +4,17 @@ use std::any::Any;
 use std::sync::Arc;
 
 use datafusion::execution::{SessionState, SessionStateBuilder};
-use datafusion::optimizer::{AnalyzerRule, OptimizerRule};
+use datafusion::optimizer::AnalyzerRule;
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 
 use super::list::{self, Place};
 use super::planner::Planner;
 use crate::EagerOptions;
 use crate::declare::Rule;
-use crate::physical::{AggregateOperator, BuildSides, Guarded, PaddedConstants, SharedParts};
+use crate::physical::{
+    AggregateOperator, BuildSides, Guarded, JoinOperator, PaddedConstants, SharedParts, TopRows,
+    WindowTotals,
+};
 use crate::rules::{Decorrelation, Host};
 use crate::workarounds::function_aliases::in_order;
 use crate::workarounds::leaf_projections::Checked;
@@ -69,15 +72,20 @@ pub(super) fn add_to(mut builder: SessionStateBuilder, host: &Host) -> SessionSt
 
     let rules = &mut builder.physical_optimizers().get_or_insert_default().rules;
     let first: [PhysicalRule; 2] = [Arc::new(SharedParts), Arc::new(PaddedConstants)];
-    let last: PhysicalRule = Arc::new(AggregateOperator);
+    let last: [PhysicalRule; 4] = [
+        Arc::new(TopRows),
+        Arc::new(WindowTotals),
+        Arc::new(AggregateOperator),
+        Arc::new(JoinOperator),
+    ];
     rules.retain(|rule| {
         first
             .iter()
-            .chain([&last])
+            .chain(&last)
             .all(|own| own.name() != rule.name())
     });
     rules.splice(..0, first);
-    rules.push(last);
+    rules.extend(last);
     for rule in rules {
         BuildSides::wrap(rule);
         Guarded::wrap(rule);

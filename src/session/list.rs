@@ -70,8 +70,11 @@ macro_rules! cost_based {
 cost_based![
     SubqueryMerging,
     PredicateMovement,
+    JoinExtremes,
     JoinOrder,
+    TopBeforeJoins,
     GroupRestriction,
     ShardAggregation,
     EagerAggregation,
+    DistinctGroups,
 ];

@@ -134,22 +134,22 @@ pub async fn explain(query: &DataFrame) -> Result<Explanation> {
     let (state, plan) = query.clone().into_parts();
     let host = installed(&state)?;
     let (plan, early) = journal::collect(|| state.optimize(&plan));
-    let plan = plan?;
-    let Some(loaded) = Loaded::for_plan(&host, &plan, &state).await else {
-        let (decisions, tables) = (early, vec![]);
-        return Ok(Explanation {
-            plan,
-            decisions,
-            tables,
+    let (mut plan, mut decisions, mut tables) = (plan?, early, vec![]);
+    let loaded = Loaded::for_plan(&host, &plan, &state).await;
+    if let Some(loaded) = &loaded {
+        tables = loaded.tables(&plan);
+        let (finished, all) = journal::collect(|| {
+            journal::keep(decisions);
+            planner::finish(&host, loaded.attach(plan)?, loaded, &state)
         });
-    };
-    let tables = loaded.tables(&plan);
-    let (plan, decisions) = journal::collect(|| {
-        journal::keep(early);
-        planner::finish(&host, loaded.attach(plan)?, &loaded, &state)
-    });
+        (plan, decisions) = (finished?, all);
+    }
+    decisions.extend(planner::physical_decisions(&plan, loaded.as_ref(), &state).await);
+    if let Some(loaded) = loaded {
+        plan = loaded.detach(plan, Repeat::Nothing)?;
+    }
     Ok(Explanation {
-        plan: loaded.detach(plan?, Repeat::Nothing)?,
+        plan,
         decisions,
         tables,
     })

@@ -20,9 +20,10 @@ use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
 use super::list::{self, Place};
 use super::loaded::Loaded;
 use crate::algebra::captured::Repeat;
+use crate::algebra::plan::any_node;
 use crate::algebra::sources::can_rescan_all;
 use crate::declare::Rule;
-use crate::explain::journal;
+use crate::explain::{Decision, journal};
 use crate::physical::{Choices, mark_shared};
 use crate::rules::{Host, SubplanSharing, with_statistics};
 
@@ -129,6 +130,33 @@ impl QueryPlanner for Planner {
             }
             planned => planned,
         }
+    }
+}
+
+/// What the physical rules decide for a [finished](finish) plan.
+pub(super) async fn physical_decisions(
+    plan: &LogicalPlan,
+    loaded: Option<&Loaded>,
+    state: &SessionState,
+) -> Vec<Decision> {
+    // Planning some statements carries them out.
+    let is_query = !any_node(plan, |node| {
+        matches!(
+            node,
+            LogicalPlan::Dml(_)
+                | LogicalPlan::Ddl(_)
+                | LogicalPlan::Copy(_)
+                | LogicalPlan::Statement(_)
+                | LogicalPlan::Explain(_)
+        )
+    });
+    let planner = (state.query_planner().as_ref() as &dyn Any).downcast_ref::<Planner>();
+    match (planner.filter(|_| is_query), loaded) {
+        (Some(planner), Some(loaded)) => {
+            journal::collect_during(planner.with_choices(plan.clone(), loaded, state)).await
+        }
+        (Some(planner), None) => journal::collect_during(planner.as_written(plan, state)).await,
+        (None, _) => vec![],
     }
 }
 

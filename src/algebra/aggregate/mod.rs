@@ -21,7 +21,7 @@ pub(crate) mod state;
 mod sum;
 
 pub(crate) use classify::{Classifier, placeholder};
-pub(crate) use functions::{ignores_nulls, is, is_idempotent};
+pub(crate) use functions::{has_distinct_groups, ignores_nulls, is, is_idempotent, needs_distinct};
 pub(crate) use measure::Measure;
 pub(crate) use partial::{Partial, Position};
 pub use split::{AggregateSplit, Split};

@@ -15,16 +15,15 @@
 //! 1. the next aggregate above is its upper half, as their [names](Halves) say;
 //! 2. no operator above relies on the shuffle.
 //!
-//! Any other aggregate keeps its steps, and takes the operator if its keys can be packed.
+//! Any other aggregate keeps its steps, and takes the operator if its keys can be packed or
+//! it has grouping sets.
 //!
 //! The rule runs last, so DataFusion's rules see only their own operator.
 
 mod exec;
-mod layout;
-mod packed;
+mod sets;
 mod stream;
-mod table;
-mod words;
+pub(super) mod table;
 
 use std::sync::Arc;
 
@@ -38,49 +37,37 @@ use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
 use datafusion::physical_plan::repartition::RepartitionExec;
 use datafusion::physical_plan::{ExecutionPlan, InputOrderMode};
 
+use super::batches::Plan;
+use super::groups::Words;
 use super::shared;
+use super::substitute::{operator_rule, unchanged};
 use crate::EagerOptions;
 use crate::algebra::names::Halves;
-use crate::options::runs_on_cluster;
-use exec::{EagerAggregateExec, rebuilt};
+use exec::Grouping;
 use stream::Duty;
-use words::Words;
 
-type Plan = Arc<dyn ExecutionPlan>;
+operator_rule! {
+    /// Swaps the operator in.
+    AggregateOperator, "eager_aggregate_operator", rewrite
+}
 
-/// Swaps the operator in.
-#[derive(Debug)]
-pub(crate) struct AggregateOperator;
-
-impl PhysicalOptimizerRule for AggregateOperator {
-    fn optimize(&self, plan: Plan, config: &ConfigOptions) -> Result<Plan> {
-        let options = EagerOptions::of(config);
-        if !(options.enabled && options.aggregate_operator) || runs_on_cluster(config) {
-            return Ok(plan);
-        }
-        let plan = without_final_steps(Arc::clone(&plan), config).unwrap_or(plan);
-        plan.transform_up(|node| {
-            Ok(with_packed_keys(&node).map_or(Transformed::no(node), Transformed::yes))
-        })
-        .data()
+fn rewrite(plan: Plan, options: &EagerOptions, config: &ConfigOptions) -> Result<Plan> {
+    if !options.aggregate_operator {
+        return Ok(plan);
     }
-
-    fn name(&self) -> &str {
-        "eager_aggregate_operator"
-    }
-
-    fn schema_check(&self) -> bool {
-        true
-    }
+    let plan = without_final_steps(Arc::clone(&plan), config).unwrap_or(plan);
+    plan.transform_up(|node| {
+        Ok(with_packed_keys(&node).map_or(Transformed::no(node), Transformed::yes))
+    })
+    .data()
 }
 
 /// `node`, if it is an aggregate of DataFusion's that the operator can compute.
 fn plain(node: &Plan) -> Option<&AggregateExec> {
-    let aggregate = node.downcast_ref::<AggregateExec>()?;
+    let aggregate = unchanged::<AggregateExec>(node)?;
     let (keys, mut calls) = (aggregate.group_expr(), aggregate.aggr_expr().iter());
-    let is_plain = node.name() == aggregate.name()
-        && !keys.is_empty()
-        && !keys.has_grouping_set()
+    let is_plain = !keys.is_empty()
+        && (!keys.has_grouping_set() || *aggregate.mode() == AggregateMode::Partial)
         && aggregate.limit_options().is_none()
         && *aggregate.input_order_mode() == InputOrderMode::Linear
         && calls.all(|call| {
@@ -100,8 +87,8 @@ fn with_packed_keys(node: &Plan) -> Option<Plan> {
         AggregateMode::PartialReduce => return None,
         _ => Duty::Complete,
     };
-    keys.all(|key| Words::can_hold(key.data_type()))
-        .then(|| EagerAggregateExec::plan(aggregate.clone(), duty))
+    (aggregate.group_expr().has_grouping_set() || keys.all(|key| Words::can_hold(key.data_type())))
+        .then(|| Grouping::plan(aggregate.clone(), duty))
 }
 
 /// `plan` with each early aggregate in one step, where the plan is valid so.
@@ -149,12 +136,15 @@ fn in_one_step(node: &Plan) -> Result<Option<Plan>> {
     let Some(first) = plain(node).and_then(|last| first_step(node, last)) else {
         return Ok(None);
     };
-    let stock = rebuilt(
-        first,
+    let stock = AggregateExec::try_new(
         AggregateMode::SinglePartitioned,
+        first.group_expr().clone(),
+        first.aggr_expr().to_vec(),
+        first.filter_expr().to_vec(),
         Arc::clone(first.input()),
+        first.input_schema(),
     )?;
-    Ok((stock.schema() == node.schema()).then(|| EagerAggregateExec::plan(stock, Duty::Early)))
+    Ok((stock.schema() == node.schema()).then(|| Grouping::plan(stock, Duty::Early)))
 }
 
 fn first_step<'a>(node: &'a Plan, last: &'a AggregateExec) -> Option<&'a AggregateExec> {
@@ -167,5 +157,6 @@ fn first_step<'a>(node: &'a Plan, last: &'a AggregateExec) -> Option<&'a Aggrega
     let exchange = last.input();
     let is_exchange = exchange.is::<RepartitionExec>() || exchange.is::<CoalescePartitionsExec>();
     let first = plain(exchange.children().pop().filter(|_| is_exchange)?)?;
-    (*first.mode() == AggregateMode::Partial).then_some(first)
+    (*first.mode() == AggregateMode::Partial && !first.group_expr().has_grouping_set())
+        .then_some(first)
 }

@@ -1,27 +1,25 @@
 //! Reads one partition into a table, and decides when to empty that or to do without it.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 
 use datafusion::arrow::array::RecordBatch;
 use datafusion::common::Result;
-use datafusion::execution::memory_pool::{MemoryConsumer, MemoryLimit, MemoryReservation};
-use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::execution::SendableRecordBatchStream;
+use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
+use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::aggregates::AggregateExec;
 use datafusion::physical_plan::coop::make_cooperative;
-use datafusion::physical_plan::metrics::{
-    BaselineMetrics, Count, ExecutionPlanMetricsSet, MetricBuilder, RecordOutput,
-};
-use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
-use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
+use datafusion::physical_plan::metrics::{Count, MetricBuilder};
 use futures::{TryStreamExt, stream};
 
-use super::table::Table;
+use super::sets::Sets;
+use crate::physical::batches::{boxed, replay};
+use crate::physical::substitute::Task;
+use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
 
 /// The most bytes in the table of an early aggregate: some millions of groups.
 const EARLY_BYTES: usize = 256 << 20;
-/// Under a memory limit, the tables that can be emptied share this part of it, and leave the
-/// rest to the operators that cannot do without.
-const SHARE_OF_LIMIT: usize = 8;
 /// An early aggregate was chosen because its rows shrink, and an array costs little. So they
 /// pass rows on only from this many groups a row, which after 100,000 rows of evenly drawn
 /// keys means 2.5 million groups in all.
@@ -39,18 +37,18 @@ pub(super) enum Duty {
 }
 
 pub(super) struct Grouper {
+    task: Task,
     input: Option<SendableRecordBatchStream>,
     duty: Duty,
-    table: Table,
+    table: Sets,
     /// The rows in the table.
     rows: usize,
+    has_had_rows: bool,
     is_passing: bool,
     /// Groups that have yet to be returned.
-    pending: Option<RecordBatch>,
+    pending: VecDeque<RecordBatch>,
     reservation: MemoryReservation,
     most_bytes: usize,
-    context: Arc<TaskContext>,
-    metrics: BaselineMetrics,
     passed_rows: Count,
     early_emits: Count,
 }
@@ -59,53 +57,45 @@ impl Grouper {
     pub fn stream(
         plan: &Arc<AggregateExec>,
         duty: Duty,
-        partition: usize,
-        context: Arc<TaskContext>,
-        metrics: &ExecutionPlanMetricsSet,
+        task: Task,
     ) -> Result<SendableRecordBatchStream> {
-        let input = plan.input().execute(partition, Arc::clone(&context))?;
+        let Task {
+            partition,
+            context,
+            metrics,
+            ..
+        } = &task;
+        let input = plan.input().execute(*partition, Arc::clone(context))?;
         let consumer = MemoryConsumer::new(format!("EagerAggregateExec[{partition}]"));
-        let partitions = plan.input().output_partitioning().partition_count().max(1);
+
         let grouper = Self {
             input: Some(make_cooperative(input)),
             duty,
-            table: Table::new(plan)?,
+            table: Sets::new(plan)?,
             rows: 0,
+            has_had_rows: false,
             is_passing: false,
-            pending: None,
+            pending: VecDeque::new(),
             reservation: (consumer.with_can_spill(duty != Duty::Complete))
                 .register(context.memory_pool()),
-            most_bytes: match (context.memory_pool().memory_limit(), duty) {
-                (MemoryLimit::Finite(bytes), _) => bytes / SHARE_OF_LIMIT / partitions,
-                (_, Duty::Early) => EARLY_BYTES,
-                _ => usize::MAX,
+            most_bytes: match duty {
+                Duty::Early => task.spare_bytes().min(EARLY_BYTES),
+                _ => task.spare_bytes(),
             },
-            context,
-            metrics: BaselineMetrics::new(metrics, partition),
-            passed_rows: MetricBuilder::new(metrics).counter("passed_rows", partition),
-            early_emits: MetricBuilder::new(metrics).counter("early_emits", partition),
+            passed_rows: MetricBuilder::new(metrics).counter("passed_rows", *partition),
+            early_emits: MetricBuilder::new(metrics).counter("early_emits", *partition),
+            task,
         };
         let batches = stream::try_unfold(grouper, async |mut grouper| {
-            let batch = grouper.next().await?;
-            Ok(batch.map(|batch| (batch.record_output(&grouper.metrics), grouper)))
+            Ok(grouper.next().await?.map(|batch| (batch, grouper)))
         });
-        Ok(Box::pin(RecordBatchStreamAdapter::new(
-            plan.schema(),
-            batches,
-        )))
+        Ok(boxed(plan.schema(), batches))
     }
 
     async fn next(&mut self) -> Result<Option<RecordBatch>> {
         loop {
-            if let Some(groups) = self.pending.take() {
-                let size = self
-                    .context
-                    .session_config()
-                    .batch_size()
-                    .min(groups.num_rows());
-                let rest = groups.slice(size, groups.num_rows() - size);
-                self.pending = Some(rest).filter(|rest| rest.num_rows() > 0);
-                return Ok(Some(groups.slice(0, size)));
+            if let Some(groups) = self.pending.pop_front() {
+                return Ok(Some(groups));
             }
             if self.rows == 0 {
                 self.reservation.free();
@@ -114,7 +104,10 @@ impl Grouper {
                 return Ok(None);
             };
             let batch = input.try_next().await?;
-            let time = self.metrics.elapsed_compute().clone();
+            if batch.is_none() && !self.has_had_rows && self.table.groups().is_none() {
+                self.pending = self.sets_of_no_rows()?.try_collect().await?;
+            }
+            let time = self.task.baseline.elapsed_compute().clone();
             let _timer = time.timer();
             match batch {
                 Some(batch) if batch.num_rows() == 0 => {}
@@ -131,9 +124,27 @@ impl Grouper {
         }
     }
 
+    /// A grouping set without keys has a row even if the input has none.
+    fn sets_of_no_rows(&self) -> Result<SendableRecordBatchStream> {
+        let Task {
+            stock,
+            partition,
+            context,
+            ..
+        } = &self.task;
+        let empty = stock
+            .children()
+            .into_iter()
+            .map(|input| replay(input, *partition, vec![], None));
+        let stock =
+            replace_children_if_necessary(Arc::clone(stock), empty.collect::<Result<_>>()?)?;
+        stock.execute(0, Arc::clone(context))
+    }
+
     fn add(&mut self, batch: &RecordBatch) -> Result<()> {
         self.table.add(batch)?;
         self.rows += batch.num_rows();
+        self.has_had_rows = true;
         let bytes = self.table.size();
         if self.duty == Duty::Complete {
             return self.reservation.try_resize(bytes);
@@ -150,19 +161,22 @@ impl Grouper {
     /// Whether the rows shrink too little to be worth grouping, by the session's own test
     /// for partial aggregates. A table that `is_full` will not do better with more rows.
     fn is_futile(&self, is_full: bool) -> bool {
-        let options = &self.context.session_config().options().execution;
+        let Some(groups) = self.table.groups() else {
+            return false;
+        };
+        let options = &self.task.context.session_config().options().execution;
         let mut limit = options.skip_partial_aggregation_probe_ratio_threshold;
-        if !is_full && (self.duty == Duty::Early || self.table.is_array()) {
+        if !is_full && (self.duty == Duty::Early || groups.is_array()) {
             limit = limit.max(HOPELESS);
         }
         self.rows >= options.skip_partial_aggregation_probe_rows_threshold
-            && self.table.groups() as f64 > limit * self.rows as f64
+            && groups.len() as f64 > limit * self.rows as f64
     }
 
     /// The reservation then stands for the pending groups, until they are gone.
     fn emit(&mut self) -> Result<()> {
         if std::mem::take(&mut self.rows) > 0 {
-            self.pending = Some(self.table.drain()?);
+            self.pending = self.table.drain(self.task.batch_size())?.into();
         }
         Ok(())
     }

@@ -12,6 +12,7 @@ mod aggregates;
 mod campaign;
 mod case;
 mod check;
+mod cliffs;
 mod correlated;
 mod dice;
 mod expressions;

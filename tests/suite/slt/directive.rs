@@ -6,7 +6,14 @@ use datafusion_eager::Decision;
 use crate::support::Mode;
 
 /// A misspelt name must not make `ignores` pass.
-const RULES: [&str; 10] = [
+const RULES: [&str; 17] = [
+    "eager_distinct_groups",
+    "eager_join_extremes",
+    "eager_or_joins",
+    "eager_range_joins",
+    "eager_top_before_joins",
+    "eager_top_rows",
+    "eager_window_totals",
     "eager_aggregation",
     "eager_case_guards",
     "eager_decorrelation",

@@ -43,6 +43,7 @@ files![
     aggregation_cost,
     aggregation_functions,
     case_guards,
+    cliffs,
     decorrelation,
     edges,
     group_restriction,

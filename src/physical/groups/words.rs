@@ -15,7 +15,7 @@ const TEXT_BYTES: u32 = 7;
 const LENGTH_BITS: u32 = 3;
 
 /// One key of each row. The word of a NULL means nothing.
-pub(super) struct Words {
+pub(crate) struct Words {
     pub values: ScalarBuffer<i64>,
     pub nulls: Option<NullBuffer>,
 }
@@ -51,6 +51,12 @@ impl Words {
         let is_valid = |row| self.nulls.as_ref().is_none_or(|nulls| nulls.is_valid(row));
         let rows = self.values.iter().enumerate();
         rows.filter_map(move |(row, word)| is_valid(row).then_some(*word))
+    }
+
+    /// The least and the greatest word of the keys that are not NULL.
+    pub fn range(&self) -> Option<(i64, i64)> {
+        let ends = self.valid().map(|word| (word, word));
+        ends.reduce(|(low, high), (word, _)| (low.min(word), high.max(word)))
     }
 
     /// The inverse of [`Self::of`].

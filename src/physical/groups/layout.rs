@@ -30,11 +30,8 @@ impl Field {
     /// doubles, towards where it was too small, so that it grows only a few times.
     fn widened(self, keys: [&Words; 2], room: bool) -> Self {
         let has_nulls = self.has_nulls || keys.iter().any(|words| words.nulls.is_some());
-        let words = keys.into_iter().flat_map(Words::valid);
-        let range = words.fold(None, |range, word| {
-            let (low, high) = range.unwrap_or((word, word));
-            Some((word.min(low), word.max(high)))
-        });
+        let ranges = keys.into_iter().filter_map(Words::range);
+        let range = ranges.reduce(|old, new| (old.0.min(new.0), old.1.max(new.1)));
         let Some((low, high)) = range else {
             return Self { has_nulls, ..self };
         };
