@@ -58,10 +58,8 @@ async fn show_rows(
     let mut stream = frame.execute_stream().await?;
     // Nothing is printed for a query that fails before its first rows.
     let first = stream.try_next().await?;
-    let schema = renamed(
-        &first.as_ref().map_or(stream.schema(), RecordBatch::schema),
-        &names,
-    );
+    let schema = first.as_ref().map_or(stream.schema(), RecordBatch::schema);
+    let schema = renamed(&schema, &names);
     let batches = futures::stream::iter(first.map(Ok))
         .chain(stream)
         .map(|batch| {
