@@ -135,6 +135,7 @@ fn lacks_header(sheet: &Sheet, columns: &[Column]) -> bool {
     let typed = columns.iter();
     let mut typed = typed
         .filter(|column| column.kind.data_type() != DataType::Utf8)
+        .filter(|column| !sheet.header.fields[column.index].is_blank())
         .peekable();
     typed.peek().is_some()
         && typed.all(|column| {
