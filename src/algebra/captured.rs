@@ -109,17 +109,17 @@ impl TableProvider for Captured {
         self.provider.table_type()
     }
 
-    /// A filter that comes too late for a table's only scan has to be tested above it.
+    /// A filter that comes too late for the planned scans has to be tested above them.
     fn supports_filters_pushdown(
         &self,
         filters: &[&Expr],
     ) -> Result<Vec<TableProviderFilterPushDown>> {
         let mut support = self.provider.supports_filters_pushdown(filters)?;
-        if let [(only, _)] = &self.scans.lock()[..]
-            && self.repeat < Repeat::Scan
-        {
+        if self.repeat < Repeat::Scan {
+            let scans = self.scans.lock();
             for (filter, support) in filters.iter().zip(&mut support) {
-                if !only.filters.contains(&unnormalize_col(Expr::clone(filter))) {
+                let filter = unnormalize_col(Expr::clone(filter));
+                if !scans.iter().any(|(scan, _)| scan.filters.contains(&filter)) {
                     *support = TableProviderFilterPushDown::Unsupported;
                 }
             }

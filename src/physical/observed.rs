@@ -5,9 +5,10 @@ use std::sync::Arc;
 use std::task::Poll;
 
 use datafusion::common::Result;
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::execution::SendableRecordBatchStream;
-use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, PhysicalExpr};
 use futures::{StreamExt, stream};
 
 use super::relay::{Relay, RelayExec};
@@ -15,11 +16,30 @@ use crate::statistics::Lesson;
 
 /// `scan`, with its rows shown to `lesson`.
 pub(crate) fn observed(scan: Arc<dyn ExecutionPlan>, lesson: Lesson) -> Arc<dyn ExecutionPlan> {
-    RelayExec::plan(Observed(Arc::new(lesson)), scan)
+    let observed = Observed {
+        lesson: Arc::new(lesson),
+        planned: expressions(&scan).unwrap_or_default(),
+    };
+    RelayExec::plan(observed, scan)
 }
 
 #[derive(Clone)]
-struct Observed(Arc<Lesson>);
+struct Observed {
+    lesson: Arc<Lesson>,
+    /// The expressions of the scan as its provider planned it.
+    planned: Vec<Arc<dyn PhysicalExpr>>,
+}
+
+fn expressions(plan: &Arc<dyn ExecutionPlan>) -> Result<Vec<Arc<dyn PhysicalExpr>>> {
+    let mut all = vec![];
+    plan.apply(|node| {
+        node.apply_expressions(&mut |expr| {
+            all.push(Arc::clone(expr));
+            Ok(TreeNodeRecursion::Continue)
+        })
+    })?;
+    Ok(all)
+}
 
 impl Debug for Observed {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
@@ -29,15 +49,18 @@ impl Debug for Observed {
 
 impl Relay for Observed {
     const NAME: &'static str = "ObservedExec";
-    // The rows would then be those of this query, and not of the table.
-    const FILTERS_BELOW: bool = false;
 
     fn rows(
         &self,
         input: Result<SendableRecordBatchStream>,
-        partitions: usize,
+        plan: &Arc<dyn ExecutionPlan>,
     ) -> Result<SendableRecordBatchStream> {
-        let (mut rows, mut lesson) = (input?, Some(Arc::clone(&self.0)));
+        // A scan that took a filter gives the rows of this query, and not those of the table.
+        if !expressions(plan).is_ok_and(|all| all.iter().all(|expr| self.planned.contains(expr))) {
+            return input;
+        }
+        let partitions = plan.output_partitioning().partition_count();
+        let (mut rows, mut lesson) = (input?, Some(Arc::clone(&self.lesson)));
         let schema = rows.schema();
         let shown = stream::poll_fn(move |context| {
             let polled = rows.poll_next_unpin(context);

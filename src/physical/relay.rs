@@ -22,8 +22,6 @@ pub(super) trait Relay: Debug + Clone + Send + Sync + 'static {
     const NAME: &'static str;
     /// Whether a sort of the output may be done on the input.
     const SORTS_BELOW: bool = true;
-    /// The same for a filter.
-    const FILTERS_BELOW: bool = true;
 
     /// What follows the name in `EXPLAIN`.
     fn details(&self) -> Option<String> {
@@ -34,11 +32,11 @@ pub(super) trait Relay: Debug + Clone + Send + Sync + 'static {
         Arc::clone(input)
     }
 
-    /// The rows of one of so many partitions.
+    /// The rows of one partition of the input, whose `plan` this is.
     fn rows(
         &self,
         input: Result<SendableRecordBatchStream>,
-        _partitions: usize,
+        _plan: &Arc<dyn ExecutionPlan>,
     ) -> Result<SendableRecordBatchStream> {
         input
     }
@@ -122,9 +120,8 @@ impl<R: Relay> ExecutionPlan for RelayExec<R> {
         partition: usize,
         context: Arc<TaskContext>,
     ) -> Result<SendableRecordBatchStream> {
-        let partitions = self.properties.partitioning.partition_count();
-        self.relay
-            .rows(self.plain.input().execute(partition, context), partitions)
+        let input = self.plain.input();
+        self.relay.rows(input.execute(partition, context), input)
     }
 
     fn child_stats_requests(&self, partition: Option<usize>) -> Vec<ChildStats> {
@@ -145,14 +142,7 @@ impl<R: Relay> ExecutionPlan for RelayExec<R> {
         filters: Vec<Arc<dyn PhysicalExpr>>,
         config: &ConfigOptions,
     ) -> Result<FilterDescription> {
-        match R::FILTERS_BELOW {
-            true => self
-                .plain
-                .gather_filters_for_pushdown(phase, filters, config),
-            false => Ok(FilterDescription::all_unsupported(
-                &filters,
-                &self.children(),
-            )),
-        }
+        self.plain
+            .gather_filters_for_pushdown(phase, filters, config)
     }
 }

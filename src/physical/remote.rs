@@ -30,7 +30,7 @@ impl Relay for Remote {
     fn rows(
         &self,
         input: Result<SendableRecordBatchStream>,
-        _: usize,
+        _: &Arc<dyn ExecutionPlan>,
     ) -> Result<SendableRecordBatchStream> {
         let place = format!("reading the remote table {}", self.tables);
         let name = move |error: DataFusionError| error.context(&place);

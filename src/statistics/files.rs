@@ -1,16 +1,19 @@
 //! Samples a table whose scans read files.
 
 use std::hash::{DefaultHasher, Hash, Hasher};
+use std::sync::Arc;
 
 use datafusion::arrow::record_batch::RecordBatch;
 use datafusion::catalog::Session;
 use datafusion::common::Result;
 use datafusion::datasource::listing::ListingTable;
 use datafusion::datasource::physical_plan::{FileScanConfig, ParquetSource};
+use datafusion::physical_plan::ExecutionPlan;
 
 use super::demand::Demand;
 use super::inspect::{declared, sources, statistics};
-use super::layout::{BLOCKS, WHOLE_TABLE_ROWS};
+use super::ipc;
+use super::layout::{self, BLOCKS, WHOLE_TABLE_ROWS};
 use super::parquet::Footers;
 use super::pieces::{self, File, Part, Piece, places};
 use super::table::Table;
@@ -104,7 +107,7 @@ impl<'a> Files<'a> {
                 cached,
                 session,
             )),
-            false => self.by_size(cached),
+            false => self.by_size(cached, session).await?,
         };
         let Some(Reading {
             mut table,
@@ -117,20 +120,38 @@ impl<'a> Files<'a> {
         };
         let mut batches = vec![];
         if !pieces.is_empty() && (!columns.is_empty() || table.rows == 0.0) {
-            let filters = self.demand.exact_filters();
-            let scan = self
-                .demand
-                .provider
-                .scan(session, Some(&columns), &filters, None)
-                .await?;
+            let scan = self.scan(&columns, session).await?;
             batches = pieces::read(&scan, &pieces, session).await?;
             let rows: usize = batches.iter().map(RecordBatch::num_rows).sum();
             table.rows = share.map_or(table.rows, |share| (rows as f64 / share).round());
             statistics(&scan).inspect(|statistics| table.declare(&columns, statistics));
         }
+        let batches = layout::thinned(&Vec::from_iter(&batches));
         table
-            .with_sample(self.version(), &columns, &batches)
+            .with_named_sample(self.version(), &columns, &batches)
             .map(Some)
+    }
+
+    /// A scan of the files that starts with `columns`.
+    async fn scan(
+        &self,
+        columns: &[usize],
+        session: &dyn Session,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let (provider, filters) = (&self.demand.provider, self.demand.exact_filters());
+        let mut columns = columns.to_vec();
+        let scan = provider
+            .scan(session, Some(&columns), &filters, None)
+            .await?;
+        if !sources::<FileScanConfig>(&scan).is_empty() {
+            return Ok(scan);
+        }
+        // Delta answers for its partition columns from its log, which has no pieces to choose.
+        let (schema, stored) = (provider.schema(), self.files[0].scan.file_schema());
+        let narrowest = (stored.fields().iter())
+            .min_by_key(|field| field.data_type().primitive_width().unwrap_or(usize::MAX));
+        columns.extend(narrowest.and_then(|field| schema.index_of(field.name()).ok()));
+        provider.scan(session, Some(&columns), &filters, None).await
     }
 
     fn unsampled(&self, rows: f64) -> Table {
@@ -186,15 +207,26 @@ impl<'a> Files<'a> {
             Some((best, fresh.clone(), columns))
         };
         match added.or_else(anew) {
-            Some((choice, table, columns)) => Reading {
-                table: Table {
-                    places: choice.places,
-                    ..table
-                },
-                columns,
-                pieces: choice.pieces,
-                share: Some(choice.rows / rows).filter(|share| *share > 0.0),
-            },
+            Some((choice, mut table, columns)) => {
+                table.places = choice.places;
+                // Delta's scan has bounds only for the columns that it filters on.
+                let mut unbounded = columns.clone();
+                unbounded.retain(|index| {
+                    let column = &table.columns[*index];
+                    column.range.is_none() && !column.variable
+                });
+                if let Ok(fields) = schema.project(&unbounded)
+                    && let Some(statistics) = footers.statistics(&Arc::new(fields))
+                {
+                    table.declare(&unbounded, &statistics);
+                }
+                Reading {
+                    table,
+                    columns,
+                    pieces: choice.pieces,
+                    share: Some(choice.rows / rows).filter(|share| *share > 0.0),
+                }
+            }
             // Past the budget, the footers have to do.
             None => {
                 let mut table = cached.cloned().unwrap_or(fresh);
@@ -211,10 +243,13 @@ impl<'a> Files<'a> {
 
     /// For files whose rows can be found only by reading them. Gives `None` if their number
     /// would stay unknown.
-    fn by_size(&self, cached: Option<&Table>) -> Option<Reading<'a>> {
+    async fn by_size(
+        &self,
+        cached: Option<&Table>,
+        session: &dyn Session,
+    ) -> Result<Option<Reading<'a>>> {
         let mut table = cached.cloned().unwrap_or_else(|| self.unsampled(0.0));
         let total: f64 = self.files.iter().map(|file| file.bytes()).sum();
-        let scan = self.files.first()?.scan;
         let whole = |file: &File<'a>| Piece {
             of: *file,
             part: Part::Whole,
@@ -233,21 +268,30 @@ impl<'a> Files<'a> {
                     None,
                 )
             } else {
-                let can_split = scan.file_source.supports_repartitioning()
-                    && !scan.file_compression_type.is_compressed();
-                let (pieces, bytes) = self.blocks(can_split)?;
+                let blocks = match self.files[0].scan.file_source.file_type() {
+                    "arrow" => ipc::batches(&self.files, session).await?,
+                    _ => self.blocks(),
+                };
+                let Some((pieces, bytes)) = blocks else {
+                    return Ok(None);
+                };
+                table.places = pieces.len();
                 (pieces, Some(bytes / total))
             };
-        Some(Reading {
+        Ok(Some(Reading {
             columns: table.missing(&self.demand.columns),
             table,
             pieces,
             share,
-        })
+        }))
     }
 
     /// A block at each place, or the whole file there if it is small, and the bytes in them all.
-    fn blocks(&self, can_split: bool) -> Option<(Vec<Piece<'a>>, f64)> {
+    fn blocks(&self) -> Option<(Vec<Piece<'a>>, f64)> {
+        let scan = self.files.first()?.scan;
+        let can_split = scan.file_source.supports_repartitioning()
+            && scan.file_source.file_type() != "arrow_stream"
+            && !scan.file_compression_type.is_compressed();
         let (mut pieces, mut bytes, mut last) = (vec![], 0.0, None);
         for (index, share) in places(&self.files) {
             let of = self.files[index];

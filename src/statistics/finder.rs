@@ -1,7 +1,6 @@
 //! Finds the best statistics to be had for each table of a plan.
 
-use std::hash::{DefaultHasher, Hash, Hasher};
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
 use datafusion::arrow::record_batch::RecordBatch;
@@ -10,23 +9,21 @@ use datafusion::common::Result;
 use datafusion::config::ConfigOptions;
 use datafusion::datasource::MemTable;
 use datafusion::datasource::listing::ListingTable;
-use datafusion::datasource::memory::MemorySourceConfig;
 use datafusion::logical_expr::{LogicalPlan, TableType};
-use datafusion::physical_plan::{ExecutionPlanProperties, execute_stream};
-use futures::TryStreamExt;
+use datafusion::physical_plan::ExecutionPlanProperties;
 use futures::future::join_all;
 use parking_lot::Mutex;
 
 use super::cache::Cache;
 use super::demand::Demand;
 use super::files::Files;
-use super::layout::SAMPLE_ROWS;
+use super::layout::is_worth_sampling;
 use super::lesson::{self, Lesson};
 use super::partners::Wanted;
 use super::snapshot::Snapshot;
 use super::source::StatisticsSource;
 use super::table::Table;
-use super::{deadline, inspect, memory};
+use super::{deadline, first_rows, inspect, memory, reach};
 use crate::EagerOptions;
 use crate::algebra::captured::{Repeat, Scan};
 use crate::algebra::sources::{address, parquet_listing};
@@ -48,6 +45,12 @@ pub(crate) struct Found {
     /// Each scan, and what is to be learned from its rows.
     pub scans: Vec<(Scan, Option<Lesson>)>,
 }
+
+/// The scans of a table, if they were planned ahead of the query.
+type Planned = Option<(Vec<Scan>, Repeat)>;
+
+/// Gives the rows that the whole query reads.
+type Reach<'a> = &'a (dyn Fn() -> f64 + Sync);
 
 /// A [`Store`] as one query uses it.
 pub(crate) struct Finder<'a> {
@@ -100,9 +103,17 @@ impl<'a> Finder<'a> {
         session: &dyn Session,
     ) -> (Snapshot, Vec<Found>, bool) {
         let demands = Demand::of(plan);
-        let loads: Vec<_> = demands
-            .iter()
-            .map(|demand| self.load_one(demand, session))
+        let plans = demands.iter().map(|demand| self.plan(demand, session));
+        let planned = join_all(Vec::from_iter(plans)).await;
+        let (tables, rows) = (|| demands.iter().zip(&planned), OnceLock::new());
+        let count = || {
+            tables()
+                .map(|(demand, own)| self.rows_read(demand, own, session))
+                .sum()
+        };
+        let reach = || *rows.get_or_init(count);
+        let loads: Vec<_> = tables()
+            .map(|(demand, own)| self.load_one(demand, own.clone(), &reach, session))
             .collect();
         let (mut snapshot, mut all) = (Snapshot::default(), vec![]);
         for (demand, (table, found)) in demands.iter().zip(join_all(loads).await) {
@@ -129,6 +140,7 @@ impl<'a> Finder<'a> {
                     .iter()
                     .find(is_own)
                     .is_some_and(|found| found.repeat == Repeat::Scan)
+                && wanted.is_affordable(session)
             {
                 let read = async { wanted.read(session).await.map(Some) };
                 rows = self.attempt(wanted.demand, wanted.version(), read).await;
@@ -252,16 +264,32 @@ impl<'a> Finder<'a> {
         cached.or_else(|| Some(self.keep(wanted.in_memory()?)))
     }
 
+    async fn plan(&self, demand: &Demand, session: &dyn Session) -> Planned {
+        match self.inspects(demand) {
+            // The query will meet an error itself, if it lasts.
+            true => inspect::plan_scans(demand, session).await.ok(),
+            false => None,
+        }
+    }
+
+    fn rows_read(&self, demand: &Demand, planned: &Planned, session: &dyn Session) -> f64 {
+        match planned {
+            Some((scans, _)) => scans
+                .iter()
+                .map(|scan| reach::rows_read(scan, session))
+                .sum(),
+            None => (self.without_io(demand)).map_or(f64::INFINITY, |table| table.rows),
+        }
+    }
+
     async fn load_one(
         &self,
         demand: &Demand,
+        planned: Planned,
+        reach: Reach<'_>,
         session: &dyn Session,
     ) -> (Option<Arc<Table>>, Option<Found>) {
-        if !self.inspects(demand) {
-            return (self.without_io(demand), None);
-        }
-        // The query will meet the error itself, if it lasts.
-        let Ok((scans, mut repeat)) = inspect::plan_scans(demand, session).await else {
+        let Some((scans, mut repeat)) = planned else {
             return (self.without_io(demand), None);
         };
         let files = Files::of(demand, &scans).filter(|_| repeat == Repeat::Scan);
@@ -270,21 +298,19 @@ impl<'a> Finder<'a> {
             repeat = Repeat::Scan;
         }
         let declared = self.declared(demand);
-        let mut table = match (
-            files,
-            &inspect::sources::<MemorySourceConfig>(&scans[0].plan)[..],
-        ) {
-            _ if declared
-                .as_ref()
-                .is_some_and(|table| table.provenance == Provenance::Host) =>
-            {
-                None
-            }
-            (Some(files), _) => self.of_files(demand, &files, session).await,
-            (_, [memory]) if is_plain => {
+        let is_supplied = (declared.as_ref()).is_some_and(|t| t.provenance == Provenance::Host);
+        let mut table = match (files, inspect::memory(&scans[0].plan)) {
+            _ if is_supplied => None,
+            (Some(files), _) => self.of_files(demand, &files, reach, session).await,
+            (_, Some(memory)) if is_plain => {
                 Some(self.in_memory(demand, memory.partitions().iter().flatten().collect()))
             }
-            _ if repeat == Repeat::Scan => self.of_first_rows(demand, &scans, session).await,
+            _ if repeat == Repeat::Scan => {
+                let known = (declared.clone()).or_else(|| inspect::declared(demand, &scans, None));
+                let version = first_rows::version(demand, known.as_ref());
+                let sample = first_rows::sample(demand, known.as_ref(), session);
+                self.attempt(demand, version, sample).await
+            }
             _ => None,
         };
         table = table.or_else(|| {
@@ -293,8 +319,7 @@ impl<'a> Finder<'a> {
                 .map(Arc::new)
         });
 
-        // Counting the rows of files would keep dynamic filters from their scan.
-        let learns = table.is_none() && !is_plain && self.options.learning;
+        let learns = table.is_none() && self.options.learning && (self.collects || !is_plain);
         let (cache, cap) = (&self.store.cache, self.options.statistics_cache_bytes);
         if learns {
             let learned = scans
@@ -325,6 +350,7 @@ impl<'a> Finder<'a> {
         &self,
         demand: &Demand,
         files: &Files<'_>,
+        reach: Reach<'_>,
         session: &dyn Session,
     ) -> Option<Arc<Table>> {
         let version = files.version();
@@ -334,6 +360,15 @@ impl<'a> Finder<'a> {
             (self.store.analyzed.lock())
                 .retain(|(old, own)| !old.ptr_eq(&provider) || *own == version);
         }
+        let cached = self.store.cache.get(version);
+        let is_complete = |table: &Arc<Table>| table.missing(&demand.columns).is_empty();
+        if demand.is_filtered
+            && !cached.as_ref().is_some_and(is_complete)
+            && let Some(declared) = files.declared()
+            && !is_worth_sampling(declared.rows, reach)
+        {
+            return cached.or(Some(Arc::new(declared)));
+        }
         let sample = async {
             files
                 .sample(self.store.cache.get(version).as_deref(), session)
@@ -341,55 +376,6 @@ impl<'a> Finder<'a> {
         };
         let sampled = self.attempt(demand, version, sample).await;
         sampled.or_else(|| files.declared().map(Arc::new))
-    }
-
-    /// A sample of a table that can only be read from its start.
-    async fn of_first_rows(
-        &self,
-        demand: &Demand,
-        scans: &[Scan],
-        session: &dyn Session,
-    ) -> Option<Arc<Table>> {
-        let known = self
-            .declared(demand)
-            .or_else(|| inspect::declared(demand, scans, None));
-        let (schema, filters) = (demand.provider.schema(), demand.exact_filters());
-        let mut hasher = DefaultHasher::new();
-        (
-            address(&demand.provider),
-            &schema,
-            &filters,
-            &demand.columns,
-        )
-            .hash(&mut hasher);
-        known
-            .as_ref()
-            .map(|table| table.rows.to_bits())
-            .hash(&mut hasher);
-        let version = hasher.finish();
-        let sample = async {
-            let mut table = known.clone().unwrap_or_else(|| Table::counted(schema, 0.0));
-            let columns = table.missing(&demand.columns);
-            let scan = demand
-                .provider
-                .scan(session, Some(&columns), &filters, Some(SAMPLE_ROWS))
-                .await?;
-            let (mut stream, mut batches, mut rows) =
-                (execute_stream(scan, session.task_ctx())?, vec![], 0);
-            while rows < SAMPLE_ROWS
-                && let Some(batch) = stream.try_next().await?
-            {
-                batches.push(batch.slice(0, batch.num_rows().min(SAMPLE_ROWS - rows)));
-                rows += batch.num_rows();
-            }
-            match (rows < SAMPLE_ROWS, &known) {
-                (true, _) => table.rows = rows as f64,
-                (false, Some(_)) => table.places = 1,
-                (false, None) => return Ok(None),
-            }
-            table.with_sample(version, &columns, &batches).map(Some)
-        };
-        self.attempt(demand, version, sample).await
     }
 
     /// The cached table of this `version`, after `sample` has added the columns that it lacks.

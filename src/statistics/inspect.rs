@@ -76,6 +76,14 @@ pub(super) fn sources<T: DataSource>(plan: &Plan) -> Vec<&T> {
     source(plan).into_iter().chain(below).collect()
 }
 
+/// The memory that `plan` reads, if it reads nothing else.
+pub(super) fn memory(plan: &Plan) -> Option<&MemorySourceConfig> {
+    match sources(plan)[..] {
+        [only] if sources::<FileScanConfig>(plan).is_empty() => Some(only),
+        _ => None,
+    }
+}
+
 /// A plan can be repeated if it takes the rows of files or memory through operators that work
 /// on each row alone. `limit` is that of its scan.
 #[recursive::recursive]

@@ -6,6 +6,8 @@
 
 use std::ops::Range;
 
+use datafusion::arrow::record_batch::RecordBatch;
+
 /// Tables up to this size are read whole, which makes the selectivity of a filter on
 /// a small dimension exact. It costs about as much as the blocks of a large table.
 pub(super) const WHOLE_TABLE_ROWS: usize = 100_000;
@@ -15,6 +17,37 @@ pub(super) const RUNS_PER_BLOCK: usize = 8;
 pub(super) const SAMPLE_ROWS: usize = BLOCKS * RUNS_PER_BLOCK * RUN_ROWS;
 /// Half the rows that common writers put in a page.
 const BLOCK_ROWS: usize = 8192;
+
+/// The rows of the pages that one block lies in, where a page index lets the others be skipped.
+pub(super) const ROWS_READ_FOR_BLOCK: f64 = 30_000.0;
+
+/// Whether to sample a table of so many `rows` for a query that reads `reach` rows in all.
+/// A better plan cannot repay a sample that decodes over twice as many as the query.
+pub(super) fn is_worth_sampling(rows: f64, reach: impl FnOnce() -> f64) -> bool {
+    rows <= WHOLE_TABLE_ROWS as f64
+        || rows.min(BLOCKS as f64 * ROWS_READ_FOR_BLOCK) <= 2.0 * reach()
+}
+
+/// The ways to thin out the [`BLOCKS`] places evenly: one in so many is kept.
+pub(super) fn steps() -> impl Iterator<Item = usize> {
+    (1..=BLOCKS).filter(|step| BLOCKS.is_multiple_of(*step))
+}
+
+/// The slices of `batches` that make up their sample.
+pub(super) fn thinned(batches: &[&RecordBatch]) -> Vec<RecordBatch> {
+    let rows: usize = batches.iter().map(|batch| batch.num_rows()).sum();
+    let runs = match rows <= WHOLE_TABLE_ROWS {
+        true => std::iter::once(0..rows).collect(),
+        false => runs(rows, BLOCKS),
+    };
+    let (mut start, mut slices) = (0, vec![]);
+    for batch in batches {
+        let own = within(&runs, start..start + batch.num_rows());
+        slices.extend(own.iter().map(|run| batch.slice(run.start, run.len())));
+        start += batch.num_rows();
+    }
+    slices
+}
 
 /// The sampled ranges, in order, of `rows` rows that are to give `blocks` blocks.
 pub(super) fn runs(rows: usize, blocks: usize) -> Vec<Range<usize>> {
@@ -43,7 +76,7 @@ fn scatter(index: usize, max: usize) -> usize {
 }
 
 /// The parts of `runs` inside `part`, counted from its start.
-pub(super) fn within(runs: &[Range<usize>], part: Range<usize>) -> Vec<Range<usize>> {
+fn within(runs: &[Range<usize>], part: Range<usize>) -> Vec<Range<usize>> {
     let first = runs.partition_point(|run| run.end <= part.start);
     let overlapping = runs[first..].iter().take_while(|run| run.start < part.end);
     overlapping

@@ -40,26 +40,6 @@ pub(super) fn sample(
         return table;
     }
 
-    let runs = match rows <= layout::WHOLE_TABLE_ROWS {
-        true => std::iter::once(0..rows).collect(),
-        false => layout::runs(rows, layout::BLOCKS),
-    };
-    let sample = || {
-        let (mut start, mut slices) = (0, vec![]);
-        for batch in batches {
-            for run in layout::within(&runs, start..start + batch.num_rows()) {
-                let own = missing.iter().map(|index| {
-                    batch
-                        .schema_ref()
-                        .index_of(schema.field(*index).name())
-                        .ok()
-                });
-                let columns = batch.project(&own.collect::<Option<Vec<_>>>()?).ok()?;
-                slices.push(columns.slice(run.start, run.len()));
-            }
-            start += batch.num_rows();
-        }
-        table.with_sample(version, &missing, &slices).ok()
-    };
-    sample().map_or(table, |sampled| cache.put(sampled, cap))
+    let sampled = table.with_named_sample(version, &missing, &layout::thinned(batches));
+    sampled.map_or(table, |sampled| cache.put(sampled, cap))
 }

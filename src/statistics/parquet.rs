@@ -3,26 +3,18 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::catalog::Session;
-use datafusion::common::Result;
+use datafusion::common::{Result, Statistics};
 use datafusion::datasource::physical_plan::parquet::metadata::DFParquetMetadata;
 use datafusion::datasource::physical_plan::parquet::{ParquetAccessPlan, RowGroupAccess};
-use datafusion::execution::memory_pool::MemoryLimit;
 use datafusion::parquet::arrow::arrow_reader::RowSelection;
 use datafusion::parquet::file::metadata::{ColumnChunkMetaData, ParquetMetaData, RowGroupMetaData};
 use futures::future::try_join_all;
 
 use super::arrays::is_too_wide;
-use super::layout::{self, BLOCKS, WHOLE_TABLE_ROWS};
-use super::pieces::{File, Part, Piece, places};
-
-/// A sample may read this much, and as much again as the query reads of one row group. Filters
-/// and joins may let the query skip all the others, so no more is sure to be in proportion.
-const SPARE_BYTES: f64 = 12e6;
-/// Under a memory limit, it may read this share of the limit.
-const SHARE_OF_LIMIT: f64 = 0.5;
-/// The rows of the pages that one block lies in, where a page index lets the others be skipped.
-const ROWS_READ_FOR_BLOCK: f64 = 30_000.0;
+use super::layout::{self, BLOCKS, ROWS_READ_FOR_BLOCK, WHOLE_TABLE_ROWS};
+use super::pieces::{File, Part, Piece, places, spare_bytes};
 
 /// The footers of the files in which a table would be sampled.
 pub(super) struct Footers<'a> {
@@ -106,16 +98,35 @@ impl<'a> Footers<'a> {
         )
     }
 
-    /// The bytes that a sample may read, for a query that reads these `columns`.
+    /// The bounds and NULLs of the columns of `schema`, if every file's footer was read.
+    pub fn statistics(&self, schema: &SchemaRef) -> Option<Statistics> {
+        let each = self
+            .footers
+            .values()
+            .map(|footer| DFParquetMetadata::statistics_from_parquet_metadata(footer, schema).ok());
+        let each = (self.footers.len() == self.files.len()).then_some(each)?;
+        Statistics::try_merge_iter(&each.collect::<Option<Vec<_>>>()?, schema).ok()
+    }
+
+    /// The bytes that a sample may read, for a query that reads these `columns`. Filters and
+    /// joins may let the query skip all row groups but one.
     pub fn budget(&self, columns: &[&str], session: &dyn Session) -> f64 {
         let groups = self
             .row_groups()
             .map(|group| self.bytes(group, columns, None));
-        let budget = SPARE_BYTES + groups.sum::<f64>() / self.row_groups().count().max(1) as f64;
-        match session.runtime_env().memory_pool.memory_limit() {
-            MemoryLimit::Finite(limit) => budget.min(limit as f64 * SHARE_OF_LIMIT),
-            _ => budget,
-        }
+        spare_bytes(
+            groups.sum::<f64>() / self.row_groups().count().max(1) as f64,
+            session,
+        )
+    }
+
+    /// Whether the values of `column` are in the names of folders.
+    fn is_folder_key(&self, column: &str) -> bool {
+        let keys = self
+            .files
+            .first()
+            .map(|file| file.scan.table_partition_cols());
+        keys.is_some_and(|keys| keys.find(column).is_some())
     }
 
     /// The bytes to fetch for `columns` of `group`: for so many blocks, or for all its rows.
@@ -133,11 +144,14 @@ impl<'a> Footers<'a> {
             let dictionary = (chunk.data_page_offset() - start).max(0) as f64;
             all.min(dictionary + all * share)
         };
-        columns
-            .iter()
-            .flat_map(|column| chunks(group, column))
-            .map(bytes)
-            .sum()
+        let of_column = |column: &&str| match chunks(group, column).next() {
+            // A provider may store it under another name, or read another column in its place.
+            None if !self.is_folder_key(column) => {
+                group.columns().iter().map(bytes).sum::<f64>() / group.num_columns().max(1) as f64
+            }
+            _ => chunks(group, column).map(bytes).sum(),
+        };
+        columns.iter().map(of_column).sum()
     }
 
     /// The samples of `columns` that fit the `budget`, the best first.
@@ -159,7 +173,7 @@ impl<'a> Footers<'a> {
             });
         }
         // Fewer places take more blocks each, which lie in pages that are fetched anyway.
-        for step in (1..=BLOCKS).filter(|step| BLOCKS.is_multiple_of(*step)) {
+        for step in layout::steps() {
             let mut blocks = BTreeMap::<(usize, usize), usize>::new();
             for place in self.places.iter().skip(step / 2).step_by(step) {
                 *blocks.entry(*place).or_default() += step;

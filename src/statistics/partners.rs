@@ -19,6 +19,7 @@ use datafusion::physical_plan::collect;
 use datafusion::physical_plan::filter::batch_filter;
 
 use super::demand::Demand;
+use super::pieces::spare_bytes;
 use super::snapshot::{Partners, Snapshot};
 use super::table::Table;
 use crate::algebra::expr::{self, intern, named};
@@ -155,6 +156,17 @@ impl<'a> Wanted<'a> {
             }
         }
         self.table_of(&found).ok()
+    }
+
+    /// Whether [`Self::read`] is within the budget. It may read all of the columns, and so does
+    /// the query, unless it filters on one that the table is sorted by.
+    pub fn is_affordable(&self, session: &dyn Session) -> bool {
+        let filters = self.demand.scans.iter().flat_map(|scan| &scan.filters);
+        let mut tested = filters.flat_map(Expr::column_refs);
+        let columns = self.columns().into_iter();
+        let width: f64 = columns.map(|index| self.table.columns[index].width).sum();
+        self.table.rows * width <= spare_bytes(0.0, session)
+            || !tested.any(|column| self.table.sample.is_clustered(&column.name))
     }
 
     /// The rows, by a query.

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::fmt::{self, Debug, Formatter};
 use std::sync::Arc;
 
+use datafusion::arrow::array::ArrayRef;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::arrow::record_batch::RecordBatch;
 use datafusion::common::{Result, Statistics};
@@ -69,13 +70,17 @@ impl Table {
         Self::declared(schema, rows, &unknown)
     }
 
-    /// Takes over the `statistics` of a plan that gives these `columns`, unless they are sampled.
+    /// Takes over the `statistics` of a plan that gives these `columns`, unless they are sampled
+    /// or would lose their bounds.
     pub(super) fn declare(&mut self, columns: &[usize], statistics: &Statistics) {
         for (index, column) in columns.iter().zip(&statistics.column_statistics) {
             if let Some(field) = self.schema.fields().get(*index)
                 && !self.sample.has(field.name())
             {
-                self.columns[*index] = Profile::declared(field.data_type(), self.rows, column);
+                let new = Profile::declared(field.data_type(), self.rows, column);
+                if new.range.is_some() || self.columns[*index].range.is_none() {
+                    self.columns[*index] = new;
+                }
             }
         }
     }
@@ -97,6 +102,30 @@ impl Table {
         columns: &[usize],
         batches: &[RecordBatch],
     ) -> Result<Self> {
+        self.with_arrays(version, columns, batches, |batch, position, _| {
+            batch.columns().get(position)
+        })
+    }
+
+    /// The same for `batches` that have the columns by name. Those that they lack are left out.
+    pub(super) fn with_named_sample(
+        &self,
+        version: u64,
+        columns: &[usize],
+        batches: &[RecordBatch],
+    ) -> Result<Self> {
+        self.with_arrays(version, columns, batches, |batch, _, name| {
+            batch.column_by_name(name)
+        })
+    }
+
+    fn with_arrays<'b>(
+        &self,
+        version: u64,
+        columns: &[usize],
+        batches: &'b [RecordBatch],
+        find: impl Fn(&'b RecordBatch, usize, &str) -> Option<&'b ArrayRef>,
+    ) -> Result<Self> {
         let mut table = Self {
             version,
             provenance: Provenance::Sample,
@@ -107,7 +136,7 @@ impl Table {
             let field = self.schema.field(*index);
             let parts = batches
                 .iter()
-                .map(|batch| batch.columns().get(position).cloned());
+                .map(|batch| find(batch, position, field.name()).cloned());
             let parts = parts.collect::<Option<Vec<_>>>();
             match parts.and_then(|parts| joined(&parts, field.data_type())) {
                 Some(array) => arrays.push((field.name().clone(), array)),

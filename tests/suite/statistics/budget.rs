@@ -77,11 +77,56 @@ async fn assert_within_budget(
 #[tokio::test]
 async fn a_lookup_in_a_large_file_without_a_page_index() -> Result<()> {
     let store = Arc::new(Store::default());
-    let rows = plain_parquet(&shops::sales(3_000_000, SHOPS), 125_000)?;
+    let rows = plain_parquet(&shops::sales(4_000_000, SHOPS), 400_000)?;
     store.write_bytes("t/0.parquet", rows).await?;
     let sql = "SELECT name, sum(amount) FROM t JOIN shops ON shop = id \
                WHERE sale BETWEEN 2000000 AND 2000099 GROUP BY name";
     assert_within_budget(&store, "STORED AS PARQUET", "", sql).await
+}
+
+#[tokio::test]
+async fn a_short_query_takes_no_sample_and_uses_one_that_it_finds() -> Result<()> {
+    let rows = shops::sales(400_000, SHOPS);
+    let mut paged = ArrowWriter::try_new(Vec::new(), rows.schema(), None)?;
+    paged.write(&rows)?;
+    let parts = (0..40).map(|part| plain_parquet(&rows.slice(part * 10_000, 10_000), 10_000));
+    // The query skips row groups, pages or files.
+    for files in [
+        vec![plain_parquet(&rows, 20_000)?],
+        vec![paged.into_inner()?],
+        parts.collect::<Result<_>>()?,
+    ] {
+        let store = Arc::new(Store::default());
+        for (name, bytes) in files.into_iter().enumerate() {
+            store
+                .write_bytes(&format!("t/{name}.parquet"), bytes)
+                .await?;
+        }
+        let ctx = session(&store, Mode::Default, "STORED AS PARQUET").await?;
+        let (footers, sample) = (Provenance::Scan, Provenance::Sample);
+        for (below, source) in [(100, footers), (300_000, sample), (100, sample)] {
+            let sql = format!("SELECT name FROM t JOIN shops ON shop = id WHERE sale < {below}");
+            let known = explain(&ctx, &sql).await?.tables()[0].known;
+            assert_eq!(known, Some((4e5, source)), "{below}");
+        }
+    }
+    Ok(())
+}
+
+#[tokio::test]
+async fn a_large_sorted_dimension_is_not_read_whole_for_the_common_keys() -> Result<()> {
+    let store = Arc::new(Store::default());
+    // The keys are in no order, so a search for some of them would skip nothing.
+    let count = 2_400_000;
+    let keys = integers((0..count).map(|row| row * 7919 % count));
+    let rows = RecordBatch::try_from_iter([("item", keys), ("added", integers(0..count))])?;
+    store
+        .write_bytes("t/0.parquet", plain_parquet(&rows, 400_000)?)
+        .await?;
+    let facts = "CREATE TABLE facts AS SELECT CASE WHEN value % 2 = 0 THEN 1200007 ELSE value END \
+                 AS key FROM range(2500000)";
+    let sql = "SELECT count(*) FROM facts JOIN t ON key = item WHERE added < 1000";
+    assert_within_budget(&store, "STORED AS PARQUET", facts, sql).await
 }
 
 #[tokio::test]

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use datafusion::arrow::ipc::writer::FileWriter;
 use datafusion::catalog::TableProvider;
 use datafusion::common::{Result, Statistics, TableReference};
 use datafusion::prelude::SessionContext;
@@ -195,6 +196,93 @@ async fn csv_json_and_arrow_files_are_sampled() -> Result<()> {
         let direct = Answer::of(&ctx, &REVENUE.replace("sales", "rows")).await?;
         assert_same(&direct, &Answer::of(&ctx, REVENUE).await?);
     }
+    Ok(())
+}
+
+#[tokio::test]
+async fn an_arrow_file_is_sampled_by_its_batches() -> Result<()> {
+    let rows = shops::sales(600_000, SHOPS);
+    for batch_rows in [300_000, 60_000, 1_000] {
+        let mut file = FileWriter::try_new(Vec::new(), &rows.schema())?;
+        for start in (0..rows.num_rows()).step_by(batch_rows) {
+            file.write(&rows.slice(start, batch_rows))?;
+        }
+        let store = Arc::new(Store::default());
+        store.write_bytes("sales.arrow", file.into_inner()?).await?;
+        let ctx = store.bare_session(Mode::Default).await?;
+        ctx.register_batch("shops", shops::shops(SHOPS))?;
+        let table = format!(
+            "CREATE EXTERNAL TABLE sales (sale BIGINT, shop BIGINT, amount BIGINT) \
+             STORED AS ARROW LOCATION '{URL}/sales.arrow'"
+        );
+        execute(&ctx, &table).await?;
+        store.take_traffic();
+        let (estimate, _) = known(&ctx).await?.expect("statistics");
+        assert!(
+            (estimate / 6e5 - 1.0).abs() < 0.02,
+            "{batch_rows}: {estimate}"
+        );
+        assert!(store.take_traffic().bytes < 13_000_000, "{batch_rows}");
+        assert!(is_pushed(&ctx, REVENUE).await?, "{batch_rows}");
+    }
+    Ok(())
+}
+
+/// Registers `query` as the table `sales`, behind a provider whose scan is the query's plan.
+async fn hide_query(ctx: &SessionContext, query: &str) -> Result<()> {
+    let view = ctx.sql(query).await?.into_view();
+    ctx.deregister_table("sales")?;
+    ctx.register_table("sales", Opaque::new(view, None))?;
+    Ok(())
+}
+
+#[tokio::test]
+async fn a_table_in_files_and_memory_is_not_judged_by_its_memory() -> Result<()> {
+    let ctx = Store::with_shops().await?.session(Mode::Default).await?;
+    ctx.register_batch("fresh", shops::sales(10, SHOPS))?;
+    hide_query(&ctx, "SELECT * FROM sales UNION ALL SELECT * FROM fresh").await?;
+    assert_eq!(
+        known(&ctx).await?,
+        Some((SALES as f64 + 10.0, Provenance::Scan))
+    );
+    Ok(())
+}
+
+#[tokio::test]
+async fn learning_keeps_no_filter_from_a_scan_and_takes_no_filtered_count() -> Result<()> {
+    let ctx = Store::with_shops().await?.session(Mode::Default).await?;
+    execute(&ctx, "SET datafusion.execution.collect_statistics = false").await?;
+    hide_query(&ctx, "SELECT * FROM sales ORDER BY amount").await?;
+    let sql = "SELECT sum(amount) FROM shops JOIN sales ON sale = id";
+    let plan = Answer::of(&ctx, &format!("EXPLAIN {sql}")).await?.text()[1][1].clone();
+    let scan = plan.lines().find(|line| line.contains("sales.parquet"));
+    assert!(plan.contains("ObservedExec"), "{plan}");
+    assert!(
+        scan.is_some_and(|scan| scan.contains("DynamicFilter")),
+        "{plan}"
+    );
+    Answer::of(&ctx, sql).await?;
+    assert_eq!(known(&ctx).await?, None);
+    Ok(())
+}
+
+#[tokio::test]
+async fn files_that_are_not_sampled_teach_the_next_query() -> Result<()> {
+    let (ctx, folder) = (Mode::Default.session().await?, tempfile::tempdir()?);
+    ctx.register_batch("shops", shops::shops(SHOPS))?;
+    ctx.register_batch("rows", shops::sales(SALES, SHOPS))?;
+    let file = format!("'{}/sales.csv'", folder.path().display());
+    let script = format!(
+        "COPY rows TO {file}; CREATE EXTERNAL TABLE sales STORED AS CSV LOCATION {file}; \
+         SET eager.sampling = false"
+    );
+    execute(&ctx, &script).await?;
+    assert_eq!(known(&ctx).await?, None);
+    assert_right(&ctx).await?;
+    assert_eq!(
+        known(&ctx).await?,
+        Some((SALES as f64, Provenance::EarlierQuery))
+    );
     Ok(())
 }
 
