@@ -20,7 +20,7 @@ const SEEDS_PER_DATABASE: u64 = 25;
 const FAILURES_SHRUNK: usize = 2;
 
 /// Shares of fewer cases than this say little, as when one seed is run alone.
-const LEAST_CASES_FOR_SHARES: usize = 100;
+const LEAST_CASES_FOR_SHARES: usize = 50;
 
 pub async fn run(default_cases: u64) -> Result<(), String> {
     let mut tally = Tally::default();

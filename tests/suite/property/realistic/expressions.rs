@@ -22,23 +22,23 @@ const OF_ANY_TYPE: Templates = &[
 ];
 
 const COMPARISONS: Templates = &[
-    (8, "{any} = {literal}"),
-    (8, "{any} <= {literal}"),
-    (8, "{any} > {literal}"),
-    (6, "{any} <> {literal}"),
+    (16, "{any} = {literal}"),
+    (24, "{any} <= {literal}"),
+    (20, "{any} > {literal}"),
+    (20, "{any} <> {literal}"),
 ];
 
 const CONDITIONS: Templates = &[
-    (5, "{any} IN ({literal}, {literal}, {literal})"),
+    (10, "{any} IN ({literal}, {literal}, {literal})"),
     (2, "{any} NOT IN ({literal}, {literal})"),
     (2, "{int} BETWEEN 1 AND {literal}"),
     (1, "{any} IS NULL"),
-    (4, "{any} IS NOT NULL"),
-    (3, "{any} <= {peer}"),
+    (6, "{any} IS NOT NULL"),
+    (6, "{any} <= {peer}"),
     (1, "{any} = {peer}"),
     (1, "{any} IS DISTINCT FROM {peer}"),
-    (4, "{bool} OR {bool}"),
-    (2, "({bool} AND {bool}) OR ({bool} AND {bool})"),
+    (8, "{bool} OR {bool}"),
+    (4, "({bool} AND {bool}) OR ({bool} AND {bool})"),
     (1, "NOT {bool}"),
     (2, "{bool} IS TRUE"),
     (1, "{bool} IS NOT FALSE"),
@@ -65,7 +65,7 @@ fn expressions(ty: Type) -> Templates {
             ),
             (2, "TRY_CAST({text} AS BIGINT)"),
             // These two fail unless a join, a filter or a limit happens to guard them.
-            (1, "12 / {int}"),
+            (1, "100 / ({int} - 11)"),
             (1, "CAST({text} AS BIGINT)"),
             (1, "length({text})"),
             (3, "date_part('hour', {stamp})"),

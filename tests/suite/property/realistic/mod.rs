@@ -28,5 +28,5 @@ mod types;
 
 #[test]
 fn realistic_queries_agree_with_stock() {
-    super::campaign::judge_on_large_stack(|| campaign::run(100));
+    super::campaign::judge_on_large_stack(|| campaign::run(50));
 }

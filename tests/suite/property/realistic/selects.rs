@@ -51,7 +51,7 @@ impl Writer<'_> {
             let test = || self.subquery_test(&source, &scope, depth - 1);
             conditions.extend(self.grow("subquery test", 0.28, test));
         }
-        if let Some((guard, term)) = tape.maybe("guard", 0.15, || self.guarded(&scope)).flatten() {
+        if let Some((guard, term)) = tape.maybe("guard", 0.12, || self.guarded(&scope)).flatten() {
             conditions.push(guard);
             scope.0.push(term);
         }

@@ -1,6 +1,7 @@
 //! Reduces a failing case by editing the choices that generated it.
 
 use std::collections::HashSet;
+use std::time::{Duration, Instant};
 
 use super::check::{Verdict, check};
 use super::database::{Database, Sessions};
@@ -10,8 +11,8 @@ use super::tape::{Part, Tape};
 use crate::property::check::{Failure, Fault};
 use crate::support::Mode;
 
-/// How many cases are run to shrink the query, or the database, once.
-const ATTEMPTS: usize = 400;
+/// How long one pass over the query, or over the database, may take.
+const PATIENCE: Duration = Duration::from_secs(20);
 
 /// What stays the same while a failure shrinks: its fault and, for an error, how that begins.
 pub fn symptom(failure: &Failure) -> String {
@@ -36,7 +37,7 @@ pub async fn shrink(mut tables: Part, mut query: Part, mut failure: Failure) -> 
     let write = |tape: &Tape, database: &Database| Statement::generate(tape, database);
     let (mut statement, _) = Tape::replay(query.clone(), |tape| write(tape, &database));
     // Smaller tables let more of the query go, and a smaller query lets more of the tables go.
-    for _ in 0..2 {
+    for _ in 0..3 {
         let sessions = database.open().await.expect("it has opened before");
         let generate = |tape: &Tape| write(tape, &database);
         let fails = async |smaller: &Statement| recurs(&sessions, smaller, &mut failure).await;
@@ -96,7 +97,7 @@ async fn minimize<T>(
         let script = script(value);
         (script.len(), script)
     };
-    let mut tried = HashSet::new();
+    let (start, mut tried) = (Instant::now(), HashSet::new());
     'improved: loop {
         let candidates = edits(choices)
             .into_iter()
@@ -104,7 +105,7 @@ async fn minimize<T>(
         let mut candidates: Vec<_> = candidates.collect();
         candidates.sort_by_cached_key(|(candidate, _)| size(candidate));
         for (candidate, used) in candidates {
-            if size(&candidate) >= size(value) || tried.len() >= ATTEMPTS {
+            if size(&candidate) >= size(value) || start.elapsed() > PATIENCE {
                 break;
             }
             if tried.insert(script(&candidate)) && fails(&candidate).await {

@@ -43,7 +43,7 @@ impl Field {
         let number = tape.pick(&["value", "value", "value / 2", "value * 11"]);
         let mut formula = ty.encode(&format!("({number} % {distinct})"));
         if tape.chance(0.4) {
-            formula = format!("CASE WHEN value % 13 <> 3 THEN {formula} END");
+            formula = with_nulls(&formula);
         }
         if !ty.storage().is_empty() && tape.chance(0.5) {
             formula = format!("arrow_cast({formula}, '{}')", tape.pick(ty.storage()));
@@ -126,6 +126,10 @@ impl Contents {
             None => tape.pick(&["id", "k, id", "k DESC"]),
         });
         let has_drift = tape.chance(0.35);
+        if has_drift && let Some(newest) = fields.last_mut() {
+            // A column that one file lacks must be nullable in the others.
+            newest.formula = with_nulls(&newest.formula);
+        }
         let options = tape.pick(&["", " OPTIONS ('format.max_row_group_size' '250')"]);
 
         let mut files = String::new();
@@ -180,6 +184,10 @@ fn drift(fields: &mut Vec<Field>, is_declared: bool) {
     }
     fields.pop();
     fields.reverse();
+}
+
+fn with_nulls(formula: &str) -> String {
+    format!("CASE WHEN value % 13 <> 3 THEN {formula} END")
 }
 
 fn select(fields: &[Field], rows: Range<usize>) -> String {
