@@ -109,6 +109,8 @@ options! {
     aggregate_operator: bool = true,
     /// Run hash joins on whole numbers and dates with the crate's own operator.
     join_operator: bool = true,
+    /// Run ranks and running aggregates with the crate's own operator.
+    window_operator: bool = true,
     /// Run a join on OR with a hash table for each disjunct.
     or_joins: bool = true,
     /// Run a join on a range by sorting one input and searching it.

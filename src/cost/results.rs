@@ -43,10 +43,12 @@ impl Estimate {
         } else if is::<Avg>(func) {
             moments().map(|(mean, variance)| (mean, variance / rows))
         } else if is::<Min>(func) || is::<Max>(func) {
-            // The extreme of evenly spread values, which lie within √3 deviations of the mean.
+            // Evenly spread values lie within √3 deviations of the mean. In groups of random
+            // size, the gap from the extreme to that end is about as uncertain as it is wide.
             let (mean, variance) = moments()?;
-            let reach = (3.0 * variance).sqrt() * (rows - 1.0) / (rows + 1.0);
-            let spread = 12.0 * variance * rows / ((rows + 1.0).powi(2) * (rows + 2.0));
+            let half = (3.0 * variance).sqrt();
+            let gap = 2.0 * half / (rows + 1.0 / rows);
+            let (reach, spread) = (half - gap, variance.min(gap * gap));
             Some((
                 if is::<Min>(func) {
                     mean - reach

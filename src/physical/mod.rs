@@ -24,4 +24,4 @@ pub(crate) use observed::observed;
 pub(crate) use padding::PaddedConstants;
 pub(crate) use remote::name_errors;
 pub(crate) use shared_marks::{SharedParts, mark_shared};
-pub(crate) use windows::{TopRows, WindowTotals};
+pub(crate) use windows::{TopRows, WindowOperator, WindowTotals, with_order_of};

@@ -13,7 +13,7 @@ use crate::EagerOptions;
 use crate::declare::Rule;
 use crate::physical::{
     AggregateOperator, BuildSides, Guarded, JoinOperator, PaddedConstants, SharedParts, TopRows,
-    WindowTotals,
+    WindowOperator, WindowTotals,
 };
 use crate::rules::{Decorrelation, Host};
 use crate::workarounds::function_aliases::in_order;
@@ -72,9 +72,10 @@ pub(super) fn add_to(mut builder: SessionStateBuilder, host: &Host) -> SessionSt
 
     let rules = &mut builder.physical_optimizers().get_or_insert_default().rules;
     let first: [PhysicalRule; 2] = [Arc::new(SharedParts), Arc::new(PaddedConstants)];
-    let last: [PhysicalRule; 4] = [
+    let last: [PhysicalRule; 5] = [
         Arc::new(TopRows),
         Arc::new(WindowTotals),
+        Arc::new(WindowOperator),
         Arc::new(AggregateOperator),
         Arc::new(JoinOperator),
     ];

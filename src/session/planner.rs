@@ -24,7 +24,7 @@ use crate::algebra::plan::any_node;
 use crate::algebra::sources::can_rescan_all;
 use crate::declare::Rule;
 use crate::explain::{Decision, journal};
-use crate::physical::{Choices, mark_shared};
+use crate::physical::{Choices, mark_shared, with_order_of};
 use crate::rules::{Host, SubplanSharing, with_statistics};
 
 type Inner = Option<Arc<dyn QueryPlanner + Send + Sync>>;
@@ -55,14 +55,17 @@ impl Planner {
         plan: &LogicalPlan,
         session: &dyn Session,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        match &self.inner {
-            Some(inner) => inner.create_physical_plan(plan, session).await,
-            None => {
-                DefaultPhysicalPlanner::default()
-                    .create_physical_plan(plan, session)
-                    .await
+        let planning = async {
+            match &self.inner {
+                Some(inner) => inner.create_physical_plan(plan, session).await,
+                None => {
+                    DefaultPhysicalPlanner::default()
+                        .create_physical_plan(plan, session)
+                        .await
+                }
             }
-        }
+        };
+        with_order_of(plan, planning).await
     }
 
     async fn as_written(
@@ -133,7 +136,8 @@ impl QueryPlanner for Planner {
     }
 }
 
-/// What the physical rules decide for a [finished](finish) plan.
+/// What the physical rules decide for a [finished](finish) plan, if its tables can be scanned
+/// for that.
 pub(super) async fn physical_decisions(
     plan: &LogicalPlan,
     loaded: Option<&Loaded>,
@@ -151,7 +155,7 @@ pub(super) async fn physical_decisions(
         )
     });
     let planner = (state.query_planner().as_ref() as &dyn Any).downcast_ref::<Planner>();
-    match (planner.filter(|_| is_query), loaded) {
+    match (planner.filter(|_| is_query && can_rescan_all(plan)), loaded) {
         (Some(planner), Some(loaded)) => {
             journal::collect_during(planner.with_choices(plan.clone(), loaded, state)).await
         }

@@ -6,7 +6,7 @@ use datafusion::arrow::datatypes::DataType;
 use datafusion::functions::math::abs::AbsFunc;
 use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::ScalarFunctionExpr;
-use datafusion::physical_expr::expressions::{CastExpr, IsNullExpr};
+use datafusion::physical_expr::expressions::CastExpr;
 
 use super::condition::{BUILD, Columns, PROBE, binary, parts};
 use super::ranks::{Fit, Term};
@@ -56,31 +56,28 @@ fn plain(conjunct: &Expr, columns: &Columns) -> Option<Bound> {
     let (values, is_build_lower) = columns.facing(small, large)?;
     let is_exact = Fit::of(&columns.type_of(small)?)? == Fit::Exact;
     Some(Bound {
-        terms: values.map(|value| Term::Plain {
-            value,
-            is_open: false,
-        }),
+        terms: values.map(|value| Term::Plain { value }),
         lower: if is_build_lower { BUILD } else { PROBE },
         is_exact,
         is_strict: is_strict && is_exact,
     })
 }
 
-/// `a.x < b.y OR b.y IS NULL`
+/// `a.x < b.y OR b.y IS NULL`, or any other test of one input in place of the second.
 fn open_ended(conjunct: &Expr, columns: &Columns) -> Option<Bound> {
     let [a, b] = <[_; 2]>::try_from(parts(conjunct, Operator::Or)).ok()?;
-    let (test, mut bound) = [(&a, &b), (&b, &a)]
+    let ((own, escape), bound) = [(&a, &b), (&b, &a)]
         .into_iter()
-        .find_map(|(test, rest)| test.downcast_ref::<IsNullExpr>().zip(plain(rest, columns)))?;
-    let (side, value) = columns.side(test.arg())?;
-    // Where the end is open, a NULL on the other side passes too.
-    (*bound.terms[side].value() == value).then(|| {
-        bound.terms = bound.terms.each_ref().map(|term| Term::Plain {
-            value: Arc::clone(term.value()),
-            is_open: true,
-        });
-        (bound.is_exact, bound.is_strict) = (false, false);
-        bound
+        .find_map(|(test, rest)| columns.side(test).zip(plain(rest, columns)))?;
+    let term = |side: usize| Term::Open {
+        value: Arc::clone(bound.terms[side].value()),
+        escape: (side == own).then(|| Arc::clone(&escape)),
+    };
+    Some(Bound {
+        terms: [BUILD, PROBE].map(term),
+        lower: bound.lower,
+        is_exact: false,
+        is_strict: false,
     })
 }
 

@@ -6,6 +6,7 @@ use datafusion::arrow::compute::cast;
 use datafusion::arrow::datatypes::{DataType, Decimal128Type, Float64Type, Int64Type};
 use datafusion::common::{Result, internal_datafusion_err};
 
+use super::condition::truths;
 use crate::physical::batches::{Expr, values};
 use crate::physical::groups::Words;
 
@@ -41,8 +42,14 @@ impl Fit {
 /// One side of a bound, over the columns of one input.
 #[derive(Debug, Clone)]
 pub(super) enum Term {
-    /// If it `is_open`, a NULL passes the bound.
-    Plain { value: Expr, is_open: bool },
+    Plain {
+        value: Expr,
+    },
+    /// The bound holds where `escape` is true, on whichever input has it, even for a NULL.
+    Open {
+        value: Expr,
+        escape: Option<Expr>,
+    },
     /// The value plus so many times an offset, as a float that is rounded to let more pairs pass.
     Shifted {
         value: Expr,
@@ -52,7 +59,7 @@ pub(super) enum Term {
 
 impl Term {
     pub fn value(&self) -> &Expr {
-        let (Self::Plain { value, .. } | Self::Shifted { value, .. }) = self;
+        let (Self::Plain { value } | Self::Open { value, .. } | Self::Shifted { value, .. }) = self;
         value
     }
 
@@ -70,11 +77,16 @@ impl Term {
             (1.0, Rank::MAX)
         };
         let offset = match self {
-            Self::Plain { is_open: false, .. } => return Ok((plain(&array)?, nulls)),
-            Self::Plain { .. } => {
+            Self::Plain { .. } => return Ok((plain(&array)?, nulls)),
+            Self::Open { escape, .. } => {
                 let mut ranks = plain(&array)?;
                 if let Some(nulls) = nulls {
                     (!nulls.inner())
+                        .set_indices()
+                        .for_each(|row| ranks[row] = !always);
+                }
+                if let Some(escape) = escape {
+                    truths(escape, batch)?
                         .set_indices()
                         .for_each(|row| ranks[row] = always);
                 }

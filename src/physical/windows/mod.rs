@@ -1,11 +1,15 @@
-//! Spares windows their sort, or most of it.
+//! Spares windows their sort or most of it, and runs the common ones faster.
 
 mod best;
+mod calls;
+mod running;
+mod scans;
 mod top_rows;
 mod totals;
 
+pub(crate) use running::WindowOperator;
 pub(crate) use top_rows::TopRows;
-pub(crate) use totals::WindowTotals;
+pub(crate) use totals::{WindowTotals, with_order_of};
 
 use datafusion::arrow::datatypes::{DataType, Schema};
 use datafusion::common::Result;

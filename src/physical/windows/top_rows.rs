@@ -24,8 +24,6 @@ use datafusion::common::{Result, ScalarValue};
 use datafusion::config::ConfigOptions;
 use datafusion::execution::SendableRecordBatchStream;
 use datafusion::functions_aggregate::first_last::{FirstValue, LastValue};
-use datafusion::functions_window::rank::{dense_rank_udwf, rank_udwf};
-use datafusion::functions_window::row_number::row_number_udwf;
 use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::expressions::{BinaryExpr, Column, Literal};
 use datafusion::physical_expr::{PhysicalSortExpr, split_conjunction};
@@ -37,12 +35,13 @@ use datafusion::physical_plan::filter::FilterExec;
 use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_plan::repartition::RepartitionExec;
 use datafusion::physical_plan::sorts::sort_preserving_merge::SortPreservingMergeExec;
-use datafusion::physical_plan::windows::{BoundedWindowAggExec, StandardWindowExpr, WindowUDFExpr};
+use datafusion::physical_plan::windows::BoundedWindowAggExec;
 use datafusion::physical_plan::{
     ExecutionPlanProperties, InputOrderMode, PlanProperties, WindowExpr,
 };
 
 use super::best::{Best, Ranking};
+use super::calls::{Numbering, share_window};
 use super::{can_group, is_plain, unsorted};
 use crate::EagerOptions;
 use crate::algebra::aggregate::is;
@@ -172,9 +171,7 @@ fn window_below(mut path: Vec<Plan>, rank: &Expr, limit: u64) -> Option<Found> {
         .window_expr()
         .get(index.checked_sub(window.input().schema().fields().len())?)?;
     let is_alike = |other: &Arc<dyn WindowExpr>| {
-        is_dense(other).is_some()
-            && other.partition_by() == call.partition_by()
-            && other.order_by() == call.order_by()
+        Numbering::of(other.as_ref()).is_some() && share_window(other.as_ref(), call.as_ref())
     };
     let mut input = window.input();
     if let Some(merge) =
@@ -203,28 +200,11 @@ fn window_below(mut path: Vec<Plan>, rank: &Expr, limit: u64) -> Option<Found> {
     Some(Found {
         keys: call.partition_by().to_vec(),
         order: call.order_by().to_vec(),
-        is_dense: is_dense(call)?,
+        is_dense: Numbering::of(call.as_ref())? == Numbering::DenseRank,
         path,
         limit,
         verdict,
     })
-}
-
-/// If `call` numbers or ranks rows, whether it is `dense_rank`.
-fn is_dense(call: &Arc<dyn WindowExpr>) -> Option<bool> {
-    let standard = call
-        .as_any()
-        .downcast_ref::<StandardWindowExpr>()?
-        .get_standard_func_expr();
-    let function = standard.as_any().downcast_ref::<WindowUDFExpr>()?.fun();
-    let known = [
-        (row_number_udwf(), false),
-        (rank_udwf(), false),
-        (dense_rank_udwf(), true),
-    ];
-    known
-        .into_iter()
-        .find_map(|(known, is_dense)| (known == *function).then_some(is_dense))
 }
 
 /// `node`, if it is the first step of an aggregate whose calls all take one row of each group.

@@ -23,19 +23,22 @@ use datafusion::common::utils::take_function_args;
 use datafusion::config::ConfigOptions;
 use datafusion::execution::SendableRecordBatchStream;
 use datafusion::execution::memory_pool::MemoryConsumer;
+use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_expr::aggregate::AggregateFunctionExpr;
 use datafusion::physical_plan::aggregates::AggregateOutputMode;
 use datafusion::physical_plan::coop::make_cooperative;
 use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
 use datafusion::physical_plan::limit::GlobalLimitExec;
 use datafusion::physical_plan::metrics::MetricBuilder;
-use datafusion::physical_plan::windows::{PlainAggregateWindowExpr, WindowAggExec};
+use datafusion::physical_plan::windows::WindowAggExec;
 use datafusion::physical_plan::{ExecutionPlanProperties, PlanProperties, WindowExpr};
 use futures::{TryStreamExt, stream};
 
+use super::calls::plain_aggregate;
 use super::{can_group, unsorted};
 use crate::EagerOptions;
 use crate::algebra::aggregate::{ignores_nulls, is_idempotent};
+use crate::algebra::plan::any_node;
 use crate::explain::{Reason, journal, list};
 use crate::physical::aggregate::table::{Feed, Table};
 use crate::physical::batches::{Expr, Plan, boxed, evaluate, later, replay};
@@ -44,14 +47,25 @@ use crate::physical::substitute::{Substitute, SubstituteExec, Task, operator_rul
 
 const NAME: &str = "eager_window_totals";
 
+tokio::task_local! {
+    static HAS_ORDER_BY: bool;
+}
+
+/// Tells the rule, while `planning` runs, whether `plan` has an ORDER BY. One that a window's
+/// sort serves leaves no trace in the physical plan.
+pub(crate) async fn with_order_of<T>(plan: &LogicalPlan, planning: impl Future<Output = T>) -> T {
+    let is_sort = |node: &LogicalPlan| matches!(node, LogicalPlan::Sort(_));
+    HAS_ORDER_BY.scope(any_node(plan, is_sort), planning).await
+}
+
 operator_rule! {
     /// Swaps the operator in.
     WindowTotals, "eager_window_totals", rewrite
 }
 
 fn rewrite(plan: Plan, options: &EagerOptions, _: &ConfigOptions) -> Result<Plan> {
-    // An ORDER BY leaves no trace if a window's sort serves it.
-    let is_ordered = plan.output_partitioning().partition_count() == 1;
+    let is_ordered = plan.output_partitioning().partition_count() == 1
+        && HAS_ORDER_BY.try_with(|has| *has).unwrap_or(true);
     match options.window_totals {
         true => walk(plan, is_ordered),
         false => Ok(plan),
@@ -181,19 +195,19 @@ fn whole_aggregate(call: &dyn WindowExpr, keys: &[Expr]) -> Result<AggregateFunc
     let is_whole = frame.start_bound.is_unbounded()
         && frame.end_bound.is_unbounded()
         && call.partition_by() == keys;
-    let plain = call
-        .as_any()
-        .downcast_ref::<PlainAggregateWindowExpr>()
-        .filter(|_| is_whole);
-    let aggregate = plain
-        .ok_or_else(|| Reason::Ordered(call.name().to_owned()))?
-        .get_aggregate_expr();
     // The grouped MIN and MAX of floats depend on where a NaN comes.
-    let is_exact = !(is_idempotent(aggregate.fun()) && aggregate.field().data_type().is_floating());
-    // DataFusion shows a window's FILTER in no other way.
-    let has_filter = !format!("{call:?}").ends_with("filter: None }");
-    match ignores_nulls(aggregate.fun()) && aggregate.groups_accumulator_supported() && is_exact {
-        true if !has_filter && !aggregate.is_distinct() => Ok(aggregate.clone()),
+    let is_exact = |call: &AggregateFunctionExpr| {
+        !(is_idempotent(call.fun()) && call.field().data_type().is_floating())
+    };
+    match plain_aggregate(call) {
+        _ if !is_whole => Err(Reason::Ordered(call.name().to_owned())),
+        Some(plain)
+            if ignores_nulls(plain.fun())
+                && plain.groups_accumulator_supported()
+                && is_exact(plain) =>
+        {
+            Ok(plain.clone())
+        }
         _ => Err(Reason::NotSplittable(call.name().to_owned())),
     }
 }

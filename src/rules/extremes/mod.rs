@@ -222,11 +222,10 @@ impl<'a> Candidate<'a> {
         let [left, right] = sides;
         let join = joins::join(left, right, self.join.join_type, condition)?;
         // A mark is named after the side that filters.
-        Ok(plan::stand_in(
-            Arc::clone(&join),
-            columns(join.schema()),
-            &self.join.schema,
-        )?)
+        Ok(match joins::is_mark(&join) {
+            true => plan::stand_in(Arc::clone(&join), columns(join.schema()), &self.join.schema)?,
+            false => join,
+        })
     }
 }
 

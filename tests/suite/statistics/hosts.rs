@@ -10,7 +10,7 @@ use datafusion_eager::{Eager, Provenance, StatisticsSource};
 use crate::support::answer::Answer;
 use crate::support::providers::{Feed, HostPlanner, Opaque};
 use crate::support::shops::{self, REVENUE, SALES, SHOPS};
-use crate::support::store::{Store, URL};
+use crate::support::store::Store;
 use crate::support::{Mode, assert_same, execute, explain, is_pushed};
 
 /// What the explanation of `REVENUE` says of `sales`.

@@ -89,6 +89,32 @@ pub fn window_totals(dice: &Dice, _: &Kind) -> String {
     }
 }
 
+pub fn running_windows(dice: &Dice, _: &Kind) -> String {
+    let partition = dice.pick(&["", "PARTITION BY k", "PARTITION BY k, s"]);
+    // Only a total order settles a row's number, and the end of a frame of rows.
+    let (last, frame, own) = dice.pick(&[
+        (vec!["id"], "ROWS UNBOUNDED PRECEDING", "row_number()"),
+        (vec![], "", "rank()"),
+    ]);
+    let order = order(
+        dice,
+        &[dice.pick(&[vec!["v"], vec!["s", "v"], vec!["z"]]), last].concat(),
+    );
+    let calls = [
+        own,
+        "dense_rank()",
+        "count(*)",
+        "count(x)",
+        "sum(v)",
+        "min(v)",
+        "max(x)",
+        "sum(CAST(v AS DECIMAL(9, 2)))",
+        "sum(v / 2.0)",
+    ];
+    let calls = dice.shuffled(calls.to_vec())[..dice.between(1..=3)].join(" OVER w, ");
+    format!("SELECT id, {calls} OVER w FROM a WINDOW w AS ({partition} ORDER BY {order} {frame})")
+}
+
 pub fn distinct_groups(dice: &Dice, _: &Kind) -> String {
     let distinct = [
         "count(DISTINCT x)",

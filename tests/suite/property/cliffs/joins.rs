@@ -137,8 +137,14 @@ pub fn on_inequality(dice: &Dice, _: &Kind) -> String {
     }
 }
 
-pub fn under_limit(dice: &Dice, _: &Kind) -> String {
-    let order = format!("a.x {}, a.id", dice.pick(&["", "DESC", "NULLS FIRST"]));
+pub fn under_limit(dice: &Dice, kind: &Kind) -> String {
+    // Under a limit, stock orders the two zeros by which it meets first.
+    let x = if kind.data_type.is_floating() {
+        "a.x + 0"
+    } else {
+        "a.x"
+    };
+    let order = format!("{x} {}, a.id", dice.pick(&["", "DESC", "NULLS FIRST"]));
     let from = dice.pick(&[
         "a LEFT JOIN b ON a.k = b.id",
         "b RIGHT JOIN a ON a.k = b.k",

@@ -111,6 +111,7 @@ shapes! {
     limits_above_outer_joins: joins::under_limit => "eager_top_before_joins",
     top_rows_of_groups: groups::top_rows => "eager_top_rows",
     totals_of_partitions: groups::window_totals => "eager_window_totals",
+    ranks_and_running_aggregates: groups::running_windows => "EagerBoundedWindowAggExec",
     distinct_aggregates: groups::distinct_groups => "eager_distinct_groups",
     grouping_sets: groups::grouping_sets => "EagerAggregateExec",
 }
