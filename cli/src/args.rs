@@ -124,6 +124,9 @@ pub struct Method {
     /// Time planning alone, and run no query
     #[arg(long)]
     pub plan_only: bool,
+    /// Do not run a query on stock if it has a reference to be checked against
+    #[arg(long)]
+    pub skip_stock: bool,
 }
 
 /// How the results are printed.

@@ -6,7 +6,7 @@ use datafusion::execution::memory_pool::PeakRecordingPool;
 use datafusion::physical_plan::collect;
 use datafusion::prelude::SessionContext;
 
-use super::outcome::{Measured, Timing};
+use super::outcome::{Measured, SKIPPED, Timing};
 use crate::answer::Answer;
 use crate::args::Method;
 use crate::engines::{Engine, Engines};
@@ -38,6 +38,11 @@ impl<'a> Contender<'a> {
             peak_bytes: 0,
             error: None,
         }
+    }
+
+    /// Keeps the query from running, as if the engine had refused it.
+    pub fn skip(&mut self) {
+        self.error = Some(Error::new(SKIPPED));
     }
 
     /// Runs the query once more, unless it has already failed.

@@ -80,6 +80,9 @@ async fn compare(query: Query, engines: &Engines, method: &Method) -> Outcome {
         .reference
         .as_deref()
         .map(|sql| Contender::new(Engine::Stock, sql));
+    if method.skip_stock && reference.is_some() {
+        stock.skip();
+    }
 
     // Taking turns spreads any drift in the machine's speed over all the contenders.
     for _ in 0..=method.runs {

@@ -23,6 +23,9 @@ pub enum Measured {
     Refused { error: String },
 }
 
+/// The error of an engine that was not asked.
+pub const SKIPPED: &str = "skipped";
+
 impl Measured {
     pub fn timing(&self) -> Result<&Timing, &str> {
         match self {

@@ -1,6 +1,6 @@
 //! The table of results. Its widths are fixed beforehand, so each row prints when it is ready.
 
-use super::outcome::{Measured, Outcome, Summary, Verdict};
+use super::outcome::{Measured, Outcome, SKIPPED, Summary, Verdict};
 use crate::sql::Script;
 
 const GEOMETRIC_MEAN: &str = "geometric mean";
@@ -48,7 +48,14 @@ impl Table {
         } = outcome;
         let time = |run: &Measured, otherwise: &str| run.ms().map_or(otherwise.to_owned(), ms);
         let mut cells = vec![
-            time(stock, "refused"),
+            time(
+                stock,
+                if outcome.stock.timing().err() == Some(SKIPPED) {
+                    SKIPPED
+                } else {
+                    "refused"
+                },
+            ),
             time(eager, "failed"),
             ratio(stock, eager),
         ];

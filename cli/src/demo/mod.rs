@@ -48,6 +48,7 @@ pub async fn run(args: Demo, problems: &mut Problems) -> Result<()> {
         runs: args.runs,
         cold: false,
         plan_only: false,
+        skip_stock: false,
     };
     compare::run(scripts, &session, &method, &Format::default(), problems).await?;
     print("\nFor your own queries: `eager compare` or `eager explain`, with --data DIR FILE.sql")
