@@ -88,20 +88,20 @@ impl DataFile {
         if let Some((_, kind)) = NOT_TEXT.iter().find(|(start, _)| bytes.starts_with(start)) {
             return Err(Error::new(format_args!("this is not text, but {kind}")));
         }
-        let not_text = |before: &str| {
-            Error::new(format_args!(
-                "line {} is not UTF-8 or UTF-16 text; save the file as UTF-8",
-                last_line(before)
-            ))
-        };
         let Some(text) = unicode(&bytes)? else {
             let valid = bytes.utf8_chunks().next().map(|chunk| chunk.valid());
-            return Err(not_text(valid.unwrap_or_default()));
+            return Err(Error::new(format_args!(
+                "line {} is not UTF-8 or UTF-16 text; save the file as UTF-8",
+                last_line(valid.unwrap_or_default())
+            )));
         };
         let text = text.trim_start_matches('\u{FEFF}');
         let text = text.trim_end_matches(['\u{1A}', '\0']);
         match text.split_once('\0') {
-            Some((before, _)) => Err(not_text(before)),
+            Some((before, _)) => Err(Error::new(format_args!(
+                "line {} holds a NUL character, so this is not plain text",
+                last_line(before)
+            ))),
             None => Ok(text.replace("\n\u{FEFF}", "\n")),
         }
     }

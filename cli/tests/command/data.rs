@@ -220,6 +220,7 @@ fn a_bad_file_is_named_with_its_cause() {
         ("t.csv", &b""[..], "empty"),
         ("t.csv", b"\xEF\xBB\xBF\r\n", "empty"),
         ("t.csv", b"a,b\n1,caf\xE9\n", "line 2 is not UTF-8"),
+        ("t.csv", b"a,b\n1,x\0\n", "line 2 holds a NUL"),
         ("t.csv", b"PK\x03\x04\x14\0", "Excel workbook"),
         (
             "t.csv",
