@@ -11,7 +11,7 @@ use datafusion_eager::{Eager, Provenance, StatisticsSource};
 use crate::support::answer::Answer;
 use crate::support::providers::{Feed, HostPlanner, Opaque};
 use crate::support::shops::{self, REVENUE, SALES, SHOPS};
-use crate::support::store::Store;
+use crate::support::store::{Store, URL};
 use crate::support::{Mode, assert_same, execute, explain, is_pushed};
 
 /// What the explanation of `REVENUE` says of `sales`.
@@ -96,6 +96,26 @@ async fn with_feed(mode: Mode) -> Result<(SessionContext, Arc<Feed>)> {
     ctx.register_batch("shops", shops::shops(SHOPS))?;
     let feed = Feed::register(&ctx, "sales", shops::sales(SALES, SHOPS))?;
     Ok((ctx, feed))
+}
+
+#[tokio::test]
+async fn a_derived_filter_causes_no_further_scan_of_a_stream() -> Result<()> {
+    let sql = "SELECT a.sale FROM (SELECT * FROM shops WHERE id < 3) \
+               JOIN sales a ON a.shop = id JOIN sales b ON b.shop = id AND a.sale = b.sale";
+    let (stock, feed) = with_feed(Mode::Stock).await?;
+    feed.replace(shops::sales(500, SHOPS));
+    // A view applies any filter exactly.
+    let sales = hide_query(&stock, "SELECT * FROM sales").await?;
+    let expected = Answer::of(&stock, sql).await?;
+    assert_eq!(sales.take_scans(), 2);
+
+    let (ctx, _) = HostPlanner::with_rules(&stock)?;
+    execute(&ctx, "SET eager.force = true").await?;
+    assert_same(&expected, &Answer::of(&ctx, sql).await?);
+    assert_eq!(sales.take_scans(), 2);
+    let fired = explain(&ctx, sql).await?.fired();
+    assert!(fired.contains(&"eager_predicate_movement"), "{fired:?}");
+    Ok(())
 }
 
 #[tokio::test]
@@ -229,11 +249,11 @@ async fn an_arrow_file_is_sampled_by_its_batches() -> Result<()> {
 }
 
 /// Registers `query` as the table `sales`, behind a provider whose scan is the query's plan.
-async fn hide_query(ctx: &SessionContext, query: &str) -> Result<()> {
+async fn hide_query(ctx: &SessionContext, query: &str) -> Result<Arc<Opaque>> {
     let view = ctx.sql(query).await?.into_view();
     ctx.deregister_table("sales")?;
-    ctx.register_table("sales", Opaque::new(view, None))?;
-    Ok(())
+    ctx.register_table("sales", view)?;
+    Opaque::hide(ctx, "sales")
 }
 
 #[tokio::test]
