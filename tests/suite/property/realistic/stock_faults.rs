@@ -1,5 +1,8 @@
 //! Checks that show a difference to be stock's fault. Each names the fault that it has shown.
 
+use std::sync::Arc;
+
+use datafusion::datasource::MemTable;
 use datafusion::prelude::SessionContext;
 
 use super::database::Sessions;
@@ -36,9 +39,26 @@ pub async fn excuse_answer(
         Some("stock gives our answer under plain options")
     } else if gives_ours(&with_essential_rules(plain().await.state())).await {
         Some("stock gives our answer with only its essential rules")
+    } else if (sort_stored_rows(&plain().await, statement).await).is_some_and(|own| is_ours(&own)) {
+        // It drops a sort by a constant that an outer join has padded with NULLs.
+        Some("stock gives our answer if it stores the rows before it sorts them")
     } else {
         None
     }
+}
+
+/// The answer to an ordered query, if its rows are stored before its ORDER BY sees them.
+async fn sort_stored_rows(ctx: &SessionContext, statement: &Statement) -> Option<Answer> {
+    let (query, order) =
+        (statement.last.rsplit_once(" ORDER BY ")).filter(|_| statement.is_ordered)?;
+    // This makes the query's views.
+    run(ctx, statement).await.ok()?;
+    let rows = ctx.sql(query).await.ok()?.collect().await.ok()?;
+    let table = MemTable::try_new(rows.first()?.schema(), vec![rows]).ok()?;
+    ctx.register_table("stored", Arc::new(table)).ok()?;
+    let answer = Answer::of(ctx, &format!("SELECT * FROM stored ORDER BY {order}")).await;
+    ctx.deregister_table("stored").ok()?;
+    answer.ok()
 }
 
 /// Stock is at fault if its own plan holds the error, and it was merely lucky.
