@@ -243,12 +243,6 @@ fn grouped(aggregate: &Aggregate, input: &Estimate, engine: Engine) -> Estimate 
     let keys = describe(&group_keys(aggregate));
     let mut output = input.with_columns(keys.iter().cloned());
     output.rows = 0.0;
-    // The crate's operator leaves grouping sets to DataFusion's.
-    let engine = if sets.len() > 1 {
-        engine.stock()
-    } else {
-        engine
-    };
     for set in sets {
         let groups = input.groups(&describe(set));
         output.rows += groups;

@@ -20,6 +20,11 @@ const INLINE_BYTES: f64 = 12.0;
 /// Storing a group, emitting it and sending it to the partition that merges it.
 const SHUFFLE: f64 = 20.0;
 
+/// The crate's join indexes an array if that has this many slots, which fit in a core's cache.
+pub(crate) const SMALL_ARRAY_SLOTS: u64 = 1 << 17;
+/// Or if it has this many slots a row, which is about the memory of a hash table.
+pub(crate) const ARRAY_SLOTS_PER_ROW: u64 = 8;
+
 /// The rows that enter or leave an operator.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Input {
@@ -77,19 +82,19 @@ pub(crate) struct Engine {
 
 impl Engine {
     pub fn new(config: &ConfigOptions) -> Self {
+        let (options, stock) = (EagerOptions::of(config), &config.execution);
+        let (least_density, small_span) = match options.join_operator && !runs_on_cluster(config) {
+            true => (1.0 / ARRAY_SLOTS_PER_ROW as f64, SMALL_ARRAY_SLOTS as f64),
+            false => (
+                stock.perfect_hash_join_min_key_density,
+                stock.perfect_hash_join_small_build_threshold as f64,
+            ),
+        };
         Self {
             partitions: config.execution.target_partitions.max(1) as f64,
-            packs_keys: EagerOptions::of(config).aggregate_operator && !runs_on_cluster(config),
-            least_density: config.execution.perfect_hash_join_min_key_density,
-            small_span: config.execution.perfect_hash_join_small_build_threshold as f64,
-        }
-    }
-
-    /// The same without the crate's operators.
-    pub(super) fn stock(self) -> Self {
-        Self {
-            packs_keys: false,
-            ..self
+            packs_keys: options.aggregate_operator && !runs_on_cluster(config),
+            least_density,
+            small_span,
         }
     }
 

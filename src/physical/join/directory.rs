@@ -1,27 +1,29 @@
 //! Finds, for the keys of a row, the first row of the build side that has them.
 
 use datafusion::arrow::array::ArrayRef;
-use datafusion::arrow::buffer::NullBuffer;
+use datafusion::arrow::buffer::{BooleanBuffer, NullBuffer};
 use datafusion::common::hash_utils::{RandomState, create_hashes};
 use datafusion::common::utils::normalize_float_zero;
 use datafusion::common::{Result, internal_datafusion_err};
 
 use super::condition::Pairs;
+use crate::cost::work::{ARRAY_SLOTS_PER_ROW, SMALL_ARRAY_SLOTS};
 use crate::physical::groups::Words;
 
 /// Stands for no row.
 pub(super) const NONE: u32 = u32::MAX;
-/// An array with this many slots fits in a core's cache, whatever it holds.
-const SMALL_ARRAY: u64 = 1 << 17;
-/// A larger one may have this many slots a row, which is the memory of a hash table.
-const SLOTS_PER_ROW: u64 = 8;
-/// The bits a slot of the filter before a hash table. At most one absent key in 16 passes.
+/// A filter may have a bit for each code if that takes no more memory than the largest array.
+const BITS_PER_SLOT: u64 = 32;
+/// The bits a slot of any other filter before a hash table. At most one absent key in 16 passes.
 const FILTER_BITS: u32 = 3;
 
 /// One key as a digit of a code: its distance from `least`, with `span` itself for a NULL.
+#[derive(Clone, Copy)]
 struct Digit {
     least: i64,
     span: u64,
+    /// Whether a row of the directory has a NULL.
+    has_nulls: bool,
     weight: u64,
 }
 
@@ -36,7 +38,7 @@ enum Coder {
 }
 
 impl Coder {
-    fn new(keys: &[ArrayRef]) -> Self {
+    fn new(keys: &[ArrayRef], valid: Option<&NullBuffer>) -> Self {
         let mut limit = 1_u64;
         let digits = keys.iter().map(|key| {
             let is_number = Words::can_hold(key.data_type()) && !key.data_type().is_string();
@@ -44,9 +46,13 @@ impl Coder {
             let (least, most) = words.range().unwrap_or_default();
             let (span, weight) = (most.abs_diff(least).checked_add(1)?, limit);
             limit = limit.checked_mul(span.checked_add(1)?)?;
+            let has_nulls = words
+                .nulls
+                .is_some_and(|nulls| valid.is_none_or(|valid| !valid.contains(&nulls)));
             Some(Digit {
                 least,
                 span,
+                has_nulls,
                 weight,
             })
         });
@@ -56,53 +62,63 @@ impl Coder {
         }
     }
 
-    fn codes(&self, keys: &[ArrayRef], rows: usize) -> Result<Vec<u64>> {
-        let mut codes = vec![0; rows];
+    /// The code of each row, and the rows whose keys are not among the directory's for a NULL.
+    fn codes(&self, keys: &[ArrayRef], rows: usize) -> Result<(Vec<u64>, Option<NullBuffer>)> {
         let (digits, limit) = match self {
             Self::Digits { digits, limit } => (digits, *limit),
             Self::Hash(state) => {
-                create_hashes(keys.iter().map(normalize_float_zero), state, &mut codes)?;
-                return Ok(codes);
+                let mut hashes = vec![0; rows];
+                create_hashes(keys.iter().map(normalize_float_zero), state, &mut hashes)?;
+                return Ok((hashes, None));
             }
         };
-        for (
-            key,
-            Digit {
-                least,
-                span,
-                weight,
-            },
-        ) in keys.iter().zip(digits)
-        {
-            let words =
+        let (mut codes, mut valid) = (vec![], None);
+        for (key, digit) in keys.iter().zip(digits) {
+            let Words { values, nulls } =
                 Words::of(key).ok_or_else(|| internal_datafusion_err!("a key changed its type"))?;
-            let nulls = words
-                .nulls
-                .iter()
-                .flat_map(|nulls| Vec::from_iter((!nulls.inner()).set_indices()));
-            let of_nulls: Vec<_> = nulls
-                .map(|row| (row, codes[row].saturating_add(span * weight)))
-                .collect();
-            for (code, word) in codes.iter_mut().zip(words.values.iter()) {
-                let distance = word.wrapping_sub(*least) as u64;
-                let digit = if distance < *span {
-                    distance.wrapping_mul(*weight)
-                } else {
-                    limit
-                };
-                *code = code.saturating_add(digit);
+            let (
+                Digit {
+                    least,
+                    span,
+                    weight,
+                    ..
+                },
+                distances,
+            ) = (*digit, values.iter());
+            let distances = distances.map(|word| word.wrapping_sub(least) as u64);
+            let mut own: Vec<_> = match digits.len() == 1 && !digit.has_nulls {
+                true => distances.collect(),
+                false => distances
+                    .map(|far| {
+                        if far < span {
+                            far.wrapping_mul(weight)
+                        } else {
+                            limit
+                        }
+                    })
+                    .collect(),
+            };
+            match nulls {
+                Some(nulls) if digit.has_nulls => (!nulls.inner())
+                    .set_indices()
+                    .for_each(|row| own[row] = span * weight),
+                nulls => valid = NullBuffer::union(valid.as_ref(), nulls.as_ref()),
             }
-            of_nulls
-                .into_iter()
-                .for_each(|(row, code)| codes[row] = code);
+            own.iter_mut()
+                .zip(codes)
+                .for_each(|(own, code): (&mut u64, u64)| *own = own.saturating_add(code));
+            codes = own;
         }
-        Ok(codes)
+        codes.resize(rows, 0);
+        Ok((codes, valid))
     }
 }
 
 /// An open hash table, behind a filter that is small enough to stay in the cache.
 struct Table {
     filter: Vec<u64>,
+    /// Whether the filter has a bit for each code and a last one that is clear, and needs no hash.
+    is_direct: bool,
     /// A code and its row, as three halves so that a slot takes 12 bytes.
     slots: Vec<[u32; 3]>,
     /// The top bits of a hash are its place in the filter.
@@ -114,10 +130,12 @@ impl Table {
         (rows + rows / 2).next_power_of_two().max(64)
     }
 
-    fn new(rows: usize) -> Self {
+    /// A table for so many `rows`, whose filter is direct if their codes have a `limit`.
+    fn new(rows: usize, limit: Option<u64>) -> Self {
         let slots = Self::slots_for(rows);
         Self {
-            filter: vec![0; (slots << FILTER_BITS) / 64],
+            filter: vec![0; limit.map_or(slots << FILTER_BITS, |limit| limit as usize + 64) / 64],
+            is_direct: limit.is_some(),
             slots: vec![[0, 0, NONE]; slots],
             shift: u64::BITS - slots.ilog2() - FILTER_BITS,
         }
@@ -129,9 +147,19 @@ impl Table {
         ((mixed ^ mixed >> 32).wrapping_mul(GOLDEN) >> self.shift) as usize
     }
 
-    fn may_have(&self, code: u64) -> bool {
-        let bit = self.bit(code);
-        self.filter[bit / 64] >> (bit % 64) & 1 == 1
+    /// Which of `codes` the table may have.
+    fn may_have(&self, codes: &[u64]) -> BooleanBuffer {
+        let (filter, last) = (self.filter.as_slice(), self.filter.len() as u64 * 64 - 1);
+        let is_set = |bit: usize| filter[bit / 64] >> (bit % 64) & 1 == 1;
+        match self.is_direct {
+            true => {
+                BooleanBuffer::collect_bool(
+                    codes.len(),
+                    |row| is_set(codes[row].min(last) as usize),
+                )
+            }
+            false => BooleanBuffer::collect_bool(codes.len(), |row| is_set(self.bit(codes[row]))),
+        }
     }
 
     /// The slot that has `code`, or else the free one where it belongs.
@@ -147,7 +175,12 @@ impl Table {
     }
 
     fn insert(&mut self, code: u64, row: u32) -> u32 {
-        let (bit, place) = (self.bit(code), self.place(code));
+        let bit = if self.is_direct {
+            code as usize
+        } else {
+            self.bit(code)
+        };
+        let place = self.place(code);
         self.filter[bit / 64] |= 1 << (bit % 64);
         let first = self.slots[place][2].min(row);
         self.slots[place] = [code as u32, (code >> 32) as u32, first];
@@ -173,24 +206,27 @@ impl Directory {
     }
 
     /// The directory of those of so many `rows` that are `valid`, and for each row the first
-    /// that has its keys. With `is_roomy` it may take up to 512 kB more than [`Self::size`].
+    /// that has its keys. With `is_roomy` it may take 512 kB or 32 bytes a row more than [`Self::size`].
     pub fn new(
         keys: &[ArrayRef],
         valid: Option<&NullBuffer>,
         rows: usize,
         is_roomy: bool,
     ) -> Result<(Self, Vec<u32>)> {
-        let coder = Coder::new(keys);
-        let codes = coder.codes(keys, rows)?;
+        let coder = Coder::new(keys, valid);
+        let (codes, _) = coder.codes(keys, rows)?;
         let most = match is_roomy {
-            true => SMALL_ARRAY.max(SLOTS_PER_ROW * rows as u64),
+            true => SMALL_ARRAY_SLOTS.max(ARRAY_SLOTS_PER_ROW * rows as u64),
             false => (Self::size(rows) / size_of::<u32>()) as u64,
         };
         let mut slots = match coder {
             Coder::Digits { limit, .. } if limit < most => {
                 Slots::Array(vec![NONE; limit as usize + 1])
             }
-            _ => Slots::Table(Table::new(rows)),
+            Coder::Digits { limit, .. } if is_roomy && limit < most * BITS_PER_SLOT => {
+                Slots::Table(Table::new(rows, Some(limit)))
+            }
+            _ => Slots::Table(Table::new(rows, None)),
         };
         let first = |(code, row): (u64, u32)| match &mut slots {
             _ if valid.is_some_and(|valid| valid.is_null(row as usize)) => NONE,
@@ -217,35 +253,51 @@ impl Directory {
         valid: Option<&NullBuffer>,
         rows: usize,
     ) -> Result<Pairs> {
-        let codes = self.coder.codes(keys, rows)?;
-        let rows = match valid {
-            Some(valid) => valid.inner().set_indices_u32().collect(),
-            None => (0..rows as u32).collect(),
-        };
-        let code = |row: u32| codes[row as usize];
+        let (codes, known) = self.coder.codes(keys, rows)?;
+        let valid = NullBuffer::union(valid, known.as_ref()).map(NullBuffer::into_inner);
+        let among_valid =
+            |rows: BooleanBuffer| valid.as_ref().map_or(rows.clone(), |valid| valid & &rows);
+        // Each step is a loop of its own, so that no lookup waits for the one before.
         Ok(match &self.slots {
             Slots::Array(slots) => {
                 let last = slots.len() as u64 - 1;
-                found(rows, |row| slots[code(row).min(last) as usize])
+                let partners: Vec<_> = codes
+                    .iter()
+                    .map(|code| slots[last.min(*code) as usize])
+                    .collect();
+                let rows = listed(&among_valid(are_found(&partners)));
+                Pairs([select(partners, &rows), rows])
             }
             Slots::Table(table) => {
-                let Pairs([_, likely]) =
-                    found(rows, |row| if table.may_have(code(row)) { 0 } else { NONE });
-                found(likely, |row| table.slots[table.place(code(row))][2])
+                let rows = listed(&among_valid(table.may_have(&codes)));
+                let partner = |row: &u32| table.slots[table.place(codes[*row as usize])][2];
+                let partners: Vec<_> = rows.iter().map(partner).collect();
+                let found = listed(&are_found(&partners));
+                Pairs([select(partners, &found), select(rows, &found)])
             }
         })
     }
 }
 
-/// The `rows` that have a `partner`, with it. The loop has no branch to mispredict.
-fn found(mut rows: Vec<u32>, partner: impl Fn(u32) -> u32) -> Pairs {
-    let (mut partners, mut count) = (vec![0; rows.len()], 0);
-    for index in 0..rows.len() {
-        let (row, other) = (rows[index], partner(rows[index]));
-        (rows[count], partners[count]) = (row, other);
-        count += usize::from(other != NONE);
+fn are_found(partners: &[u32]) -> BooleanBuffer {
+    BooleanBuffer::collect_bool(partners.len(), |row| partners[row] != NONE)
+}
+
+/// The places of the bits that are set.
+fn listed(bits: &BooleanBuffer) -> Vec<u32> {
+    let count = bits.count_set_bits();
+    let mut places = Vec::with_capacity(count);
+    match count == bits.len() {
+        true => places.extend(0..bits.len() as u32),
+        false => places.extend(bits.set_indices_u32()),
     }
-    rows.truncate(count);
-    partners.truncate(count);
-    Pairs([partners, rows])
+    places
+}
+
+/// The `values` at some `places`, which ascend.
+fn select(values: Vec<u32>, places: &[u32]) -> Vec<u32> {
+    match places.len() == values.len() {
+        true => values,
+        false => places.iter().map(|place| values[*place as usize]).collect(),
+    }
 }
