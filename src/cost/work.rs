@@ -1,7 +1,7 @@
 //! The work of each operator, in nanoseconds on one core.
 //!
-//! Only the ratios matter. The aggregates and joins are fitted to `benches/sweep`, and the
-//! rest to `benches/calibrate.sql`, on DataFusion 55.
+//! Only the ratios matter. They come from `benches/calibrate.sql` on DataFusion 55, and
+//! `benches/sweep` checks the choices that they lead to.
 
 use datafusion::config::ConfigOptions;
 use datafusion::logical_expr::{Expr, Operator};

@@ -65,7 +65,7 @@ const PLAIN: [&str; 8] = [
 pub fn window_totals(dice: &Dice, _: &Kind) -> String {
     let keys = keys(dice);
     let call = |(index, call)| {
-        let filter = if dice.chance(0.05) {
+        let filter = if dice.chance(0.02) {
             "FILTER (WHERE v > 1)"
         } else {
             ""
@@ -85,7 +85,8 @@ pub fn window_totals(dice: &Dice, _: &Kind) -> String {
     match dice.below(10) {
         0 => format!("SELECT k, count(c0) FROM ({rows}) GROUP BY k"),
         1 => format!("SELECT k FROM ({rows}) WHERE c0 IS NOT NULL ORDER BY k LIMIT 7"),
-        _ => format!("{rows} ORDER BY id"),
+        2 | 3 => format!("{rows} ORDER BY id"),
+        _ => rows,
     }
 }
 
