@@ -26,6 +26,7 @@ use crate::declare::Rule;
 use crate::explain::{Decision, journal};
 use crate::physical::{Choices, mark_shared, with_order_of};
 use crate::rules::{Host, SubplanSharing, with_statistics};
+use crate::workarounds::computed_keys::with_qualified_keys;
 
 type Inner = Option<Arc<dyn QueryPlanner + Send + Sync>>;
 
@@ -86,7 +87,7 @@ impl Planner {
         state: &SessionState,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let choices = Choices::for_plan(&plan, loaded.snapshot.clone(), state.config_options());
-        let plan = self.for_delegate(mark_shared(plan)?, loaded)?;
+        let plan = self.for_delegate(with_qualified_keys(mark_shared(plan)?)?, loaded)?;
         choices.during(self.delegate(&plan, state)).await
     }
 

@@ -6,6 +6,7 @@
 pub(crate) mod aggregate_bounds;
 pub(crate) mod boolean_case;
 pub(crate) mod changed_rows;
+pub(crate) mod computed_keys;
 pub(crate) mod dependencies;
 mod distinct_xor;
 mod file_partitions;
@@ -20,6 +21,7 @@ pub(crate) mod nullability;
 pub(crate) mod piecewise_join;
 pub(crate) mod pinned_columns;
 pub(crate) mod repeated_sorts;
+pub(crate) mod scan_functions;
 pub(crate) mod short_circuits;
 mod union_filters;
 mod union_metadata;

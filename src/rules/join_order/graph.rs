@@ -12,7 +12,7 @@ use crate::algebra::expr::{conjuncts, operands};
 use crate::algebra::fallible::may_fail;
 use crate::algebra::join_tree::is_leaf;
 use crate::algebra::joins::{Role, both_sides, condition, is_mark, key_pair};
-use crate::algebra::plan::{self, Plan, inputs, with_inputs};
+use crate::algebra::plan::{self, Plan, any_node, inputs, with_inputs};
 use crate::explain::Reason;
 
 /// Why the join or filter `node` must see exactly the rows that it sees now.
@@ -125,7 +125,8 @@ impl Graph {
             .1;
         let mut classes: Vec<Vec<(usize, Expr)>> = vec![];
         for conjunct in conjuncts {
-            let Some(pair) = graph.equal_members(&conjunct) else {
+            let pair = graph.equal_members(&conjunct);
+            let Some(pair) = pair.filter(|pair| graph.can_merge(&classes, pair)) else {
                 graph.add_predicate(conjunct)?;
                 continue;
             };
@@ -290,6 +291,29 @@ impl Graph {
             expr,
         });
         Ok(())
+    }
+
+    /// Whether the classes of `pair` may become one. Two members from one leaf give a filter that
+    /// the query never had, and `push_down_filter` may take it past the guard of a division or cast.
+    fn can_merge(&self, classes: &[Vec<(usize, Expr)>], pair: &[(usize, Expr); 2]) -> bool {
+        let [left, right] = pair.each_ref().map(|member| {
+            let class = classes.iter().find(|class| class.contains(member));
+            class.map_or(std::slice::from_ref(member), Vec::as_slice)
+        });
+        let can_fail = |node: &LogicalPlan| {
+            let (outputs, input) = match node {
+                LogicalPlan::Projection(node) => (&node.expr, &node.input),
+                LogicalPlan::Aggregate(node) => (&node.group_expr, &node.input),
+                _ => return false,
+            };
+            outputs.iter().any(|expr| may_fail(expr, input.schema()))
+        };
+        !left.iter().any(|(leaf, value)| {
+            right
+                .iter()
+                .any(|(other, own)| other == leaf && own != value)
+                && any_node(&self.leaves[*leaf].plan, can_fail)
+        })
     }
 
     fn add_class(&mut self, members: Vec<(usize, Expr)>) -> Result<()> {

@@ -135,3 +135,24 @@ async fn repeated_sorts() -> Result<()> {
     let sql = "SELECT k, last_value(v ORDER BY v, v) FROM twice GROUP BY k";
     Stock::after(TWICE).await?.fails(sql, PANICS).await
 }
+
+#[tokio::test]
+async fn scan_functions() -> Result<()> {
+    let table = parquet(&[("t", &["SELECT value AS k FROM range(1125)"])]);
+    Stock::after(&format!(
+        "{table} SET datafusion.execution.batch_size = 1000"
+    ))
+    .await?
+    .fails("SELECT file_row_index() * k FROM t", "source dependent")
+    .await
+}
+
+#[tokio::test]
+async fn computed_keys() -> Result<()> {
+    let table = "CREATE TABLE t AS SELECT value AS k, named_struct('a', value) AS s FROM range(3)";
+    let sql = "SELECT count(*) FROM t JOIN t u ON t.k = u.s['a'] + 1";
+    Stock::after(table)
+        .await?
+        .fails(sql, "No field named")
+        .await
+}
