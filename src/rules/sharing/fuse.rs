@@ -19,6 +19,7 @@ use crate::algebra::names::{Label, Names};
 use crate::algebra::plan::{self, Plan, exact_filters, numbered, whole_table};
 use crate::algebra::sources::{can_rescan, identity};
 use crate::rules::aggregation::placement::group_by;
+use crate::workarounds::repeated_sorts::without_repeated_sorts;
 use crate::workarounds::zoned_constants::has_zoned_constant;
 
 /// How to get one of the original plans from the fused one.
@@ -266,9 +267,14 @@ fn aggregates(nodes: [&Aggregate; 2], names: &Names) -> Option<Fused> {
     }
     let mut all = vec![];
     let calls = calls.map(|calls| {
-        let indices = calls.into_iter().map(|call| intern(&mut all, call));
-        indices.collect::<Vec<_>>()
+        // Two names for one column may have become the same sort key.
+        let index = |call| Some(intern(&mut all, without_repeated_sorts(call).ok()?.data));
+        calls.into_iter().map(index).collect::<Option<Vec<_>>>()
     });
+    let [Some(first), Some(second)] = calls else {
+        return None;
+    };
+    let calls = [first, second];
     let (prefix, count) = (format!("{}_", names.next(Label::Shared)), all.len());
     let (plan, grouped) =
         group_by(Arc::clone(&input.plan), &keys[0], numbered(&prefix, all)).ok()?;
