@@ -137,7 +137,7 @@ options! {
     group_restriction: bool = true,
     /// Compute a repeated part of a query, such as a CTE, once.
     subplan_sharing: bool = true,
-    /// Turn correlated aggregate subqueries into joins.
+    /// Turn the subqueries that DataFusion refuses or gets wrong into joins.
     decorrelation: bool = true,
     /// Keep DataFusion's rules from mixing up null-safe and plain join keys.
     null_safe_joins: bool = true,

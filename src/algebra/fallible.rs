@@ -57,7 +57,7 @@ pub(crate) fn divisor(expr: &Expr) -> Option<&Expr> {
 }
 
 /// Whether the top operator of `expr` is defined for all values of its operands.
-fn is_total(expr: &Expr, schema: &DFSchema) -> Option<bool> {
+pub(crate) fn is_total(expr: &Expr, schema: &DFSchema) -> Option<bool> {
     Some(match expr {
         Expr::Alias(_)
         | Expr::Column(_)

@@ -24,8 +24,9 @@ use crate::algebra::plan::any_node;
 use crate::algebra::sources::can_rescan_all;
 use crate::declare::Rule;
 use crate::explain::{Decision, journal};
-use crate::physical::{Choices, mark_shared, with_order_of};
-use crate::rules::{Host, SubplanSharing, with_statistics};
+use crate::options::runs_on_cluster;
+use crate::physical::{Choices, mark_shared, with_order_of, with_plain_errors};
+use crate::rules::{Host, SubplanSharing, checks_rows, with_statistics};
 
 type Inner = Option<Arc<dyn QueryPlanner + Send + Sync>>;
 
@@ -65,7 +66,11 @@ impl Planner {
                 }
             }
         };
-        with_order_of(plan, planning).await
+        let planned = with_order_of(plan, planning).await?;
+        match checks_rows(plan) && !runs_on_cluster(session.config_options()) {
+            true => Ok(with_plain_errors(planned)),
+            false => Ok(planned),
+        }
     }
 
     async fn as_written(

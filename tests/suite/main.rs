@@ -12,5 +12,6 @@ mod sharing;
 mod slt;
 mod splits;
 mod statistics;
+mod subqueries;
 mod support;
 mod workarounds;

@@ -1,37 +1,55 @@
-//! Turns correlated aggregate subqueries into joins.
+//! Turns subqueries into joins.
+//!
+//! From the top down: [`places`] brings a subquery into a projection, a filter or a lateral join,
+//! [`kinds`] says what to ask of its rows, and [`outer`] joins them to the outer rows. That join is
+//! moved through the subquery by [`unnest`], or by [`numbered`] if the outer rows are read once.
 
-mod lookup;
+mod build;
+mod desugar;
+mod domain;
+mod failures;
+mod grounding;
+mod kinds;
 mod numbered;
+mod ordered;
 mod outer;
+mod places;
+mod position;
+mod references;
+mod repair;
+mod rows;
+mod shapes;
+mod sink;
+mod stock;
 mod unnest;
 
 use std::sync::Arc;
 
 use datafusion::common::Result;
-use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::tree_node::Transformed;
 use datafusion::config::ConfigOptions;
-use datafusion::logical_expr::LogicalPlan;
-use datafusion::logical_expr::expr_rewriter::NamePreserver;
-use datafusion::optimizer::AnalyzerRule;
+use datafusion::logical_expr::{Expr, LogicalPlan};
+use datafusion::optimizer::analyzer::resolve_grouping_function::ResolveGroupingFunction;
+use datafusion::optimizer::{AnalyzerRule, OptimizerConfig};
 
 use crate::EagerOptions;
-use crate::algebra::expr::{self, columns, named, subquery};
-use crate::algebra::lineage::has_grouping_sets;
-use crate::algebra::names::{Label, Names};
-use crate::algebra::plan::{self, Plan, any_expr, any_node, inputs, tables, with_inputs};
-use crate::explain::{journal, list};
+use crate::algebra::names::Names;
+use crate::algebra::plan::{PerPlan, Plan, any_node, inputs, own_subqueries, with_inputs};
+use crate::declare::{is_preparing, optimizer_rule};
+use crate::explain::{Reason, journal};
 use crate::workarounds::changed_rows::changes_rows;
 use crate::workarounds::nullability::refresh;
-use lookup::Lookups;
+pub(crate) use failures::{checks_rows, several_rows_in};
+use places::Place;
 
 const NAME: &str = "eager_decorrelation";
 
-/// Computes each correlated aggregate subquery once, for all outer rows together.
+/// Computes each subquery once, for all outer rows together.
 ///
 /// ```text
 /// SELECT d, (SELECT sum(price) FROM orders WHERE day <= d) FROM days
 ///
-/// Left Join: days.d IS NOT DISTINCT FROM domain.d
+/// Left Join: days.d = domain.d
 ///   days
 ///   Aggregate: domain.d; sum(price)
 ///     Join: orders.day <= domain.d
@@ -39,17 +57,23 @@ const NAME: &str = "eager_decorrelation";
 ///       orders
 /// ```
 ///
-/// The subquery is joined to the distinct outer values and grouped by them (Neumann and
-/// Kemper, "Unnesting Arbitrary Queries"). Where the correlation is only equalities, the
-/// inner side of those is grouped by instead, and the outer rows are read once.
+/// A subquery is a join whose right input depends on the left row. That join is moved down
+/// through the subquery's nodes until nothing below it is correlated (Neumann and Kemper,
+/// "Unnesting Arbitrary Queries"). Equalities become keys of the nodes on the way. Anything else
+/// takes a join to the domain: the distinct outer values. Outer subqueries go first, so that an
+/// inner one takes its domain from rows that have the outer values already (Neumann, "Improving
+/// Unnesting of Complex Queries").
 ///
-/// 1. Each outer row finds at most one row, so none is lost or repeated.
-/// 2. One that finds none gets each aggregate's value on no rows.
-/// 3. An argument that may fail meets only rows that some outer row selects.
-/// 4. A scalar subquery that gives several rows is still an error.
+/// 1. No outer row is lost or repeated, except by a `LATERAL` join.
+/// 2. An aggregate without keys has its value on no rows for an outer row that selects none.
+/// 3. `IN`, `ANY` and `ALL` have three values wherever NULL and false differ.
+/// 4. A scalar subquery with several rows is an error for the outer rows that use its value.
+/// 5. A domain is read only from rows that are the same on a second run. Other outer
+///    rows are numbered, and go through the subquery themselves.
 ///
-/// This is an analyzer rule, since DataFusion rejects some of these plans before it
-/// optimizes. It must run after type coercion. Other subqueries are left to DataFusion.
+/// DataFusion keeps the subqueries that it plans well: constants, and plain `EXISTS` and `IN`
+/// in a filter. This is an analyzer rule, since DataFusion rejects many of the others before it
+/// optimizes. It must run after type coercion.
 #[derive(Debug, Default)]
 #[non_exhaustive]
 pub struct Decorrelation;
@@ -68,108 +92,141 @@ impl AnalyzerRule for Decorrelation {
 
     fn analyze(&self, plan: LogicalPlan, config: &ConfigOptions) -> Result<LogicalPlan> {
         let options = EagerOptions::of(config);
-        if !(options.enabled && options.decorrelation && any_node(&plan, has_correlated_subquery)) {
-            return Ok(plan);
+        Ok(match options.enabled && options.decorrelation {
+            true => decorrelate(&plan, config).unwrap_or(plan),
+            false => plan,
+        })
+    }
+}
+
+/// [`Decorrelation`] for `PREPARE`, which runs DataFusion's rules for subqueries but no analyzer.
+#[derive(Debug)]
+pub(crate) struct PreparedDecorrelation;
+
+optimizer_rule!(
+    PreparedDecorrelation,
+    decorrelation,
+    None,
+    |_, plan, config| prepare(plan, config)
+);
+
+fn prepare(plan: LogicalPlan, config: &dyn OptimizerConfig) -> Result<Transformed<LogicalPlan>> {
+    if !is_preparing(config) || !has_subqueries(&plan) {
+        return Ok(Transformed::no(plan));
+    }
+    // `grouping()` must become a column while its aggregate still has grouping sets.
+    let config = config.options();
+    let plan = ResolveGroupingFunction::new().analyze(plan, &config)?;
+    let plan = decorrelate(&plan, &config).unwrap_or(plan);
+    Ok(Transformed::yes(plan))
+}
+
+fn has_subqueries(plan: &LogicalPlan) -> bool {
+    any_node(plan, |node| matches!(node, LogicalPlan::Subquery(_)))
+}
+
+/// `plan` without the subqueries that are ours, or `None` to leave all of it to DataFusion.
+fn decorrelate(plan: &LogicalPlan, config: &ConfigOptions) -> Option<LogicalPlan> {
+    if !has_subqueries(plan) || changes_rows(plan) {
+        return None;
+    }
+    let walk = Walk {
+        names: Names::new_to(plan),
+        config,
+        done: PerPlan::new(),
+    };
+    let (rewritten, decisions) = journal::draft(|| {
+        let plan = Arc::new(repair::outer_columns(plan.clone(), &walk.names, config)?);
+        Ok(walk.rewrite(&plan)?.unwrap_or(plan))
+    });
+    match rewritten {
+        Ok(rewritten) => {
+            journal::keep(decisions);
+            Some(Arc::unwrap_or_clone(rewritten))
         }
-        if changes_rows(&plan) {
-            return Ok(plan);
+        Err(reason) => {
+            journal::note(NAME, || "the query".into(), Some(reason));
+            None
         }
-        let names = Names::new_to(&plan);
-        let mut is_changed = false;
-        let rewritten = plan.clone().transform_up_with_subqueries(|node| {
-            // A subquery's value may be NULL although its schema said otherwise.
-            let node = if is_changed { refresh(node)? } else { node };
-            let Some(new) = decorrelate(&node, &names, config)? else {
-                return Ok(Transformed::new_transformed(node, is_changed));
-            };
-            is_changed = true;
-            Ok(Transformed::yes(Arc::unwrap_or_clone(new)))
+    }
+}
+
+struct Walk<'a> {
+    names: Names,
+    config: &'a ConfigOptions,
+    /// Each step is followed by a walk over its result, most of which has been seen.
+    done: PerPlan<Result<Option<Plan>, Reason>>,
+}
+
+impl Walk<'_> {
+    /// `plan` without the subqueries that are ours, or `None` if it has none.
+    #[recursive::recursive]
+    fn rewrite(&self, plan: &Plan) -> Result<Option<Plan>, Reason> {
+        let rewritten = self.done.get(plan, || {
+            let mut changed = None;
+            while let Some(next) = self.step(changed.as_ref().unwrap_or(plan))? {
+                changed = Some(next);
+            }
+            Ok(changed)
         });
-        Ok(rewritten.map_or_else(
-            |error| {
-                journal::note(NAME, || "the query".into(), Some(error.into()));
-                plan
-            },
-            |rewritten| rewritten.data,
-        ))
+        Result::clone(&rewritten)
     }
-}
 
-fn has_correlated_subquery(node: &LogicalPlan) -> bool {
-    any_expr(node, |expr| {
-        subquery(expr).is_some_and(|s| !s.outer_ref_columns.is_empty())
-    })
-}
-
-/// Joins the input of `node` to its subqueries, and uses their columns in their place.
-fn decorrelate(node: &LogicalPlan, names: &Names, config: &ConfigOptions) -> Result<Option<Plan>> {
-    if !has_correlated_subquery(node) {
-        return Ok(None);
-    }
-    let node = &outer::with_plain_conditions_first(node)?;
-    let input = match node {
-        LogicalPlan::Aggregate(aggregate)
-            if has_grouping_sets(&aggregate.group_expr)
-                && expr::any(&aggregate.group_expr[0], |e| subquery(e).is_some()) =>
+    /// The first change that the node `plan` is due: to its inputs, to itself, or inside the
+    /// subqueries that it leaves to DataFusion.
+    fn step(&self, node: &Plan) -> Result<Option<Plan>, Reason> {
+        if let Some(sunk) = sink::conditions(node)? {
+            return Ok(Some(sunk));
+        }
+        let is_lateral = matches!(node.as_ref(), LogicalPlan::Join(j) if references::is_lateral(j));
+        let (mut below, mut is_changed) = (inputs(node), false);
+        for input in below
+            .iter_mut()
+            .take(if is_lateral { 1 } else { usize::MAX })
         {
+            if let Some(new) = self.rewrite(input)? {
+                (*input, is_changed) = (new, true);
+            }
+        }
+        if is_changed {
+            // A subquery's value may be NULL although its schema said otherwise.
+            let node = Arc::unwrap_or_clone(with_inputs(node, below)?);
+            return Ok(Some(Arc::new(refresh(node)?)));
+        }
+        let (names, config) = (&self.names, self.config);
+        match (Place {
+            node,
+            names,
+            config,
+        })
+        .rewrite()?
+        {
+            None => self.inside_subqueries(node),
+            rewritten => Ok(rewritten),
+        }
+    }
+
+    fn inside_subqueries(&self, node: &Plan) -> Result<Option<Plan>, Reason> {
+        let subqueries = own_subqueries(node);
+        if subqueries.is_empty() {
             return Ok(None);
         }
-        LogicalPlan::Sort(sort) => outer::with_missing_columns(&sort.input, node)?,
-        LogicalPlan::Projection(_) | LogicalPlan::Filter(_) | LogicalPlan::Aggregate(_) => {
-            inputs(node).remove(0)
+        for subquery in &subqueries {
+            self.rewrite(subquery)?;
         }
-        _ => return Ok(None),
-    };
-    let mut lookups = Lookups::new(input, names, matches!(node, LogicalPlan::Filter(_)));
-    let preserver = NamePreserver::new(node);
-    let rewritten = node.clone().map_expressions(|expr| {
-        let name = preserver.save(&expr);
-        let replaced = expr.transform_up(|expr| {
-            let Some(found) = subquery(&expr).filter(|s| !s.outer_ref_columns.is_empty()) else {
-                return Ok(Transformed::no(expr));
-            };
-            let value = lookups.value(&expr, found, config);
-            if !matches!(value, Ok(None)) {
-                let subject = || {
-                    format!(
-                        "a correlated subquery over [{}]",
-                        list(tables(&found.subquery))
-                    )
-                };
-                journal::note(NAME, subject, value.as_ref().err().cloned());
-            }
-            Ok(value
-                .ok()
-                .flatten()
-                .map_or(Transformed::no(expr), Transformed::yes))
+        let mapped = LogicalPlan::clone(node).map_expressions(|expr| {
+            references::map_subqueries(expr, |user, plan| match self.rewrite(plan) {
+                Ok(None) if matches!(user, Expr::ScalarSubquery(_)) => repair::nullable(plan),
+                rewritten => Ok(rewritten.ok().flatten()),
+            })
         })?;
-        Ok(replaced.update_data(|expr| {
-            if matches!(node, LogicalPlan::Sort(_)) {
-                expr
-            } else {
-                name.restore(expr)
-            }
-        }))
-    })?;
-    if !rewritten.transformed {
-        return Ok(None);
-    }
-    let (mut rewritten, mut input) = (rewritten.data, lookups.finish());
-    if let LogicalPlan::Sort(sort) = &mut rewritten {
-        // DataFusion loses track of an order by expressions when it pushes a limit into it.
-        let (prefix, mut exprs) = (names.next(Label::Subquery), columns(input.schema()));
-        for (index, key) in sort.expr.iter_mut().enumerate() {
-            let name = format!("{prefix}_s{index}");
-            exprs.push(std::mem::replace(&mut key.expr, named(&name)).alias(name));
-        }
-        input = plan::project(input, exprs)?;
-    }
-    let joined = with_inputs(&rewritten, vec![input])?;
-    let joined = Arc::new(Arc::unwrap_or_clone(joined).recompute_schema()?);
-    match node {
-        LogicalPlan::Filter(_) | LogicalPlan::Sort(_) => {
-            plan::project(joined, columns(node.schema())).map(Some)
-        }
-        _ => Ok(Some(joined)),
+        Ok(match mapped {
+            Transformed {
+                transformed: true,
+                data,
+                ..
+            } => Some(Arc::new(refresh(data)?)),
+            _ => None,
+        })
     }
 }

@@ -1,453 +1,313 @@
-//! Rewrites a correlated plan to give its rows for all outer values at once.
+//! Moves a dependent join through the nodes of a subquery, for all outer values at once.
+//!
+//! A condition on outer columns is carried up towards the join with the outer rows. An aggregate
+//! or a window lets equalities pass by taking their inner sides as keys. Where that is not enough,
+//! the rows are joined to the domain, which turns all their conditions into equalities.
 
 use std::sync::Arc;
 
-use datafusion::common::{Column, DFSchema, NullEquality, Result};
-use datafusion::functions_window::row_number::row_number;
-use datafusion::logical_expr::expr::Sort;
-use datafusion::logical_expr::expr_rewriter::strip_outer_reference;
-use datafusion::logical_expr::utils::grouping_set_to_exprlist;
+use datafusion::common::{NullEquality, Result};
 use datafusion::logical_expr::{
-    Aggregate, Distinct, Expr, ExprFunctionExt, ExprSchemable, FetchType, Join, JoinType, Limit,
-    LogicalPlan, SkipType, Union, Window, lit,
+    Aggregate, Expr, ExprSchemable, Filter, Join, JoinType, LogicalPlan, Projection,
+    RecursiveQuery, Union, Unnest, Window, lit,
 };
 
-use super::outer::{Use, factored, is_correlated};
-use crate::algebra::aggregate::state::of_no_rows;
-use crate::algebra::expr::{self, case, columns, intern, named, or_else, substitute};
-use crate::algebra::joins::{self, Role, condition};
-use crate::algebra::lineage::{Peeled, has_grouping_sets};
+use super::build::{self, Grouped, fresh};
+use super::desugar;
+use super::failures::{Deferred, has_lookup};
+use super::grounding::Domains;
+use super::references::{self, References, is_correlated, is_lateral};
+use super::rows::{Rows, factored};
+use super::shapes::{has_exactly_one_row, is_pinned, needs_join};
+use crate::algebra::expr::{case, columns, or_else};
+use crate::algebra::joins;
+use crate::algebra::lineage::group_keys;
 use crate::algebra::names::{Label, Names};
-use crate::algebra::plan::{self, Plan, numbered};
+use crate::algebra::plan::{self, Plan};
 use crate::explain::Reason;
-use crate::workarounds::dependencies::passes_on_dependencies;
-use crate::workarounds::nullability::well_declared;
-use crate::workarounds::repeated_sorts::drop_repeats;
 
-/// A plan whose rows each belong to the outer values in `keys`.
-pub(super) struct Keyed {
-    pub plan: Plan,
-    /// The columns of the correlated plan.
-    pub values: Vec<Expr>,
-    pub keys: Vec<Expr>,
-}
+pub(super) const UNKNOWN_NODE: Reason = Reason::Unsupported("a custom node above the correlation");
 
 pub(super) struct Unnester<'a> {
+    pub domains: Domains<'a>,
     pub names: &'a Names,
-    /// The distinct outer values, unless the correlation is only equalities.
-    pub domain: Option<Plan>,
-    /// What the outer query compares with the keys: without a domain, the outer side of
-    /// each equality met so far.
-    pub outer_keys: Vec<Expr>,
-    /// Conditions on outer values alone.
-    pub outer_conditions: Vec<Expr>,
 }
 
-impl<'a> Unnester<'a> {
-    pub fn new(names: &'a Names, domain: Option<Plan>, references: &[Column]) -> Self {
-        let outer_keys = references
-            .iter()
-            .filter(|_| domain.is_some())
-            .cloned()
-            .map(Expr::Column)
-            .collect();
-        Self {
-            names,
-            domain,
-            outer_keys,
-            outer_conditions: vec![],
-        }
-    }
-
-    /// `expr`, which was over `schema` and the outer query, over `input`.
-    fn bind(&self, expr: &Expr, schema: &DFSchema, input: &Keyed) -> Result<Expr> {
-        expr::replace(&substitute(expr, schema, &input.values)?, |node| {
-            let Expr::OuterReferenceColumn(_, column) = node else {
-                return Ok(None);
-            };
-            let index = self
-                .outer_keys
-                .iter()
-                .position(|key| key.try_as_col() == Some(column));
-            Ok(index.and_then(|index| input.keys.get(index)).cloned())
-        })
-    }
-
-    fn bind_all(&self, exprs: &[Expr], schema: &DFSchema, input: &Keyed) -> Result<Vec<Expr>> {
-        exprs
-            .iter()
-            .map(|expr| self.bind(&expr.clone().unalias(), schema, input))
-            .collect()
-    }
-
-    /// `values` under the names of `schema`, which nested subqueries may refer to.
-    fn project(
-        &self,
-        input: Plan,
-        values: Vec<Expr>,
-        keys: Vec<Expr>,
-        schema: &DFSchema,
-    ) -> Result<Keyed> {
-        let keys = numbered(&format!("{}_k", self.names.next(Label::Subquery)), keys);
-        let named = values
-            .into_iter()
-            .zip(schema.iter())
-            .map(|(value, (qualifier, field))| {
-                value.alias_qualified(qualifier.cloned(), field.name())
-            });
-        Ok(Keyed::split(
-            plan::project(input, named.chain(keys).collect())?,
-            schema.fields().len(),
-        ))
-    }
-
-    fn fresh_domain(&self) -> Result<Option<Plan>> {
-        self.domain
-            .clone()
-            .map(|domain| self.names.disguise(&domain, Label::Domain))
-            .transpose()
-    }
-
+impl Unnester<'_> {
+    /// Subqueries inside `node` stay where they are, and come to refer only to the new plan.
     #[recursive::recursive]
-    pub fn unnest(&mut self, node: &Plan) -> Result<Keyed, Reason> {
-        let schema = node.schema();
+    pub fn unnest(&self, node: &Plan) -> Result<Rows, Reason> {
+        // The tables of a comma join are kept apart, so that a domain can be joined between them.
+        let is_product = matches!(node.as_ref(), LogicalPlan::Join(join)
+            if join.join_type == JoinType::Inner && joins::condition(join).is_empty());
+        if !is_product && !is_correlated(node) {
+            return Ok(Rows {
+                having: has_exactly_one_row(node).then(Vec::new),
+                ..Rows::of(self.names.disguise(node, Label::Subquery)?)
+            });
+        }
+        if let Some(simpler) = desugar::simpler(node, self.names)? {
+            return self.unnest(&simpler);
+        }
         match node.as_ref() {
-            _ if !is_correlated(node) => {
-                let (values, plan) = (columns(schema), Arc::clone(node));
-                Ok(match self.fresh_domain()? {
-                    None => Keyed {
-                        plan,
-                        values,
-                        keys: vec![],
-                    },
-                    Some(domain) => {
-                        let keys = columns(domain.schema());
-                        Keyed {
-                            plan: joins::join(domain, plan, JoinType::Inner, vec![])?,
-                            values,
-                            keys,
-                        }
-                    }
-                })
-            }
-            LogicalPlan::Filter(filter) => {
-                let mut input = self.unnest(&filter.input)?;
-                let mut kept = vec![];
-                for conjunct in factored(&filter.predicate) {
-                    match Use::of(&conjunct, schema) {
-                        Use::Equality(inner, outer) if self.domain.is_none() => {
-                            input.keys.push(self.bind(inner, schema, &input)?);
-                            self.outer_keys.push(strip_outer_reference(outer.clone()));
-                        }
-                        Use::OuterOnly if self.domain.is_none() => {
-                            self.outer_conditions.push(strip_outer_reference(conjunct))
-                        }
-                        _ => kept.push(self.bind(&conjunct, schema, &input)?),
-                    }
-                }
-                Ok(Keyed {
-                    plan: plan::filter(input.plan, kept)?,
-                    ..input
-                })
-            }
-            LogicalPlan::Projection(projection) => {
-                let input = self.unnest(&projection.input)?;
-                let values = self.bind_all(&projection.expr, projection.input.schema(), &input)?;
-                Ok(self.project(input.plan, values, input.keys, schema)?)
-            }
-            LogicalPlan::SubqueryAlias(alias) => {
-                let input = self.unnest(&alias.input)?;
-                Ok(self.project(input.plan, input.values, input.keys, schema)?)
-            }
-            LogicalPlan::Sort(sort) if sort.fetch.is_none() => self.unnest(&sort.input),
-            LogicalPlan::Distinct(Distinct::All(input)) => {
-                let input = self.unnest(input)?;
-                let rows = self.project(input.plan, input.values, input.keys, schema)?;
-                Ok(Keyed {
-                    plan: Arc::new(LogicalPlan::Distinct(Distinct::All(rows.plan))),
-                    ..rows
-                })
-            }
-            LogicalPlan::Aggregate(aggregate) if !has_grouping_sets(&aggregate.group_expr) => {
-                let mut grouped = self.group(aggregate)?;
-                if let Some(domain) = self
-                    .fresh_domain()?
-                    .filter(|_| aggregate.group_expr.is_empty())
-                {
-                    // Every outer value has a row, with or without input.
-                    let keys = columns(domain.schema());
-                    let (plan, values) = self.look_up(domain, &keys, grouped, Some(aggregate))?;
-                    grouped = Keyed { plan, values, keys };
-                }
-                Ok(self.project(grouped.plan, grouped.values, grouped.keys, schema)?)
-            }
-            LogicalPlan::Join(join) => self.join(join),
-            LogicalPlan::Union(union) => {
-                let mut branches = vec![];
-                for branch in &union.inputs {
-                    let Keyed { plan, values, keys } = self.unnest(branch)?;
-                    branches.push(plan::project(plan, numbered("c", [values, keys].concat()))?);
-                }
-                let all = Keyed::split(
-                    Arc::new(LogicalPlan::Union(Union::try_new(branches)?)),
-                    schema.fields().len(),
-                );
-                Ok(self.project(all.plan, all.values, all.keys, schema)?)
-            }
-            LogicalPlan::Limit(limit) => self.limit(limit),
-            _ => Err(Reason::Unsupported(
-                "a window, grouping set, DISTINCT ON or unnest above the correlation",
-            )),
-        }
-    }
-
-    /// `aggregate`, grouped by the outer values too. It has no row for one without input.
-    pub fn group(&mut self, aggregate: &Aggregate) -> Result<Keyed, Reason> {
-        let (input, schema) = (self.unnest(&aggregate.input)?, aggregate.input.schema());
-        let prefix = self.names.next(Label::Subquery);
-        // Before the optimizer runs, keys may repeat, and the schema holds each once.
-        let written = grouping_set_to_exprlist(&aggregate.group_expr)?;
-        let written: Vec<_> = written.into_iter().cloned().collect();
-        let own = self.bind_all(&written, schema, &input)?;
-        let mut distinct = vec![];
-        let mut column =
-            |key: &Expr| named(format!("{prefix}_g{}", intern(&mut distinct, key.clone())));
-        let (mut values, keys): (Vec<_>, Vec<_>) = (
-            own.iter().map(&mut column).collect(),
-            input.keys.iter().map(&mut column).collect(),
-        );
-        let calls = numbered(
-            &format!("{prefix}_a"),
-            self.bind_all(&aggregate.aggr_expr, schema, &input)?,
-        );
-        let distinct: Vec<_> = distinct
-            .into_iter()
-            .map(|key| well_declared(key, input.plan.schema()))
-            .collect();
-        let (width, kept) = (distinct.len(), columns(input.plan.schema()));
-        let hides_keys = !own.is_empty() && passes_on_dependencies(&input.plan);
-        let names = format!("{prefix}_g");
-        let computed = numbered(
-            &if hides_keys {
-                format!("{prefix}_e")
-            } else {
-                names.clone()
+            LogicalPlan::Filter(filter) => self.filter(filter),
+            LogicalPlan::Projection(projection) => self.project(projection),
+            LogicalPlan::Aggregate(aggregate) => self.aggregate(aggregate),
+            LogicalPlan::Window(window) => self.window(window),
+            LogicalPlan::Join(join) => match join.join_type {
+                JoinType::Inner if !is_lateral(join) => self.inner_join(join),
+                JoinType::Full => self.full_join(join, &references::of_plan(node)),
+                _ => self.lateral_join(join),
             },
-            distinct,
-        );
-        let projected = plan::project(input.plan, [computed, kept].concat())?;
-        let mut group_by: Vec<_> = columns(projected.schema())
-            .into_iter()
-            .take(width)
-            .collect();
-        if hides_keys {
-            group_by = numbered(&names, group_by);
+            LogicalPlan::Union(union) => self.union(union, &references::of_plan(node)),
+            LogicalPlan::Unnest(unnest) => self.unnest_lists(unnest),
+            LogicalPlan::RecursiveQuery(query) => self.recursion(query, &references::of_plan(node)),
+            _ => Err(UNKNOWN_NODE),
         }
-        let plan = plan::aggregate(projected, group_by, calls)?;
-        values.extend(columns(plan.schema()).into_iter().skip(width));
-        Ok(Keyed { plan, values, keys })
     }
 
-    /// Joins `outer` to `rows`, which has at most one row for each of its `outer_keys`,
-    /// and returns the values. Without a row they are NULL, or `aggregate` of nothing.
-    pub fn look_up(
-        &self,
-        outer: Plan,
-        outer_keys: &[Expr],
-        rows: Keyed,
-        aggregate: Option<&Aggregate>,
-    ) -> Result<(Plan, Vec<Expr>)> {
-        let width = rows.values.len();
-        let exprs = [
-            numbered("v", rows.values),
-            vec![lit(true).alias("found")],
-            numbered("k", rows.keys),
-        ]
-        .concat();
-        let inner = self
-            .names
-            .disguise(&plan::project(rows.plan, exprs)?, Label::Subquery)?;
-        let Keyed {
-            plan: inner,
-            mut values,
-            mut keys,
-        } = Keyed::split(inner, width);
-        let found = keys.remove(0);
-        if let Some(aggregate) = aggregate {
-            for (value, call) in values.iter_mut().zip(&aggregate.aggr_expr) {
-                *value = match on_no_rows(call, aggregate.input.schema())? {
-                    None => value.clone(),
-                    Some(empty) if !value.nullable(inner.schema())? => {
-                        or_else(value.clone(), empty)
-                    }
-                    Some(empty) => case(found.clone().is_not_null(), value.clone(), Some(empty)),
-                };
+    fn filter(&self, filter: &Filter) -> Result<Rows, Reason> {
+        let rows = self.unnest(&filter.input)?;
+        let tests = factored(&filter.predicate);
+        let tests = rows.as_columns_of(filter.input.schema()).exprs(&tests)?;
+        self.restrict(rows, tests)
+    }
+
+    fn restrict(&self, rows: Rows, tests: Vec<Expr>) -> Result<Rows, Reason> {
+        let is_late = |test: &Expr| needs_join(test) || rows.having.is_some() && test.is_volatile();
+        let (late, plain): (Vec<_>, Vec<_>) = tests.into_iter().partition(is_late);
+        let mut rows = rows.restrict(plain)?;
+        if rows.is_product()? {
+            rows = self.domains.with_domain_if_cheap(rows, &[])?;
+        }
+        if late.is_empty() {
+            return Ok(rows);
+        }
+        rows = self.domains.knowing(rows, &late)?;
+        if late.iter().any(has_lookup) {
+            rows = self.domains.guarding(rows, &late)?;
+        }
+        rows.plan = plan::filter(Arc::clone(&rows.plan), rows.resolve(&late)?)?;
+        Ok(rows)
+    }
+
+    /// A value is computed only where it is used, which is at best after the join.
+    fn project(&self, projection: &Projection) -> Result<Rows, Reason> {
+        let mut rows = self.unnest(&projection.input)?;
+        let input = rows.as_columns_of(projection.input.schema());
+        rows.values = input.exprs(&projection.expr)?;
+        let pinned: Vec<_> = rows
+            .values
+            .iter()
+            .filter(|v| is_pinned(v))
+            .cloned()
+            .collect();
+        if !pinned.is_empty() {
+            rows = self.domains.computing(rows, &pinned)?;
+            let (plan, computed) =
+                build::extend(Arc::clone(&rows.plan), rows.resolve(&pinned)?, self.names)?;
+            let places = rows.values.iter_mut().filter(|value| is_pinned(value));
+            places
+                .zip(computed)
+                .for_each(|(place, column)| *place = column);
+            rows.plan = plan;
+        }
+        Ok(rows)
+    }
+
+    fn aggregate(&self, aggregate: &Aggregate) -> Result<Rows, Reason> {
+        let rows = self.unnest(&aggregate.input)?;
+        let input = rows.as_columns_of(aggregate.input.schema());
+        let own_keys = input.exprs(&group_keys(aggregate))?;
+        let mut calls = input.exprs(&aggregate.aggr_expr)?;
+        let mut rows = self
+            .domains
+            .partitioned(rows, &[own_keys.as_slice(), &calls].concat())?;
+        rows = self.domains.guarding(rows, &own_keys)?;
+
+        let mut deferred = vec![];
+        for (index, call) in calls.iter_mut().enumerate().filter(|_| !rows.is_all_used) {
+            if let Some((safe, risks)) = Deferred::all_in(call, rows.plan.schema())? {
+                deferred.extend(risks.into_iter().map(|risk| (index, risk)));
+                *call = safe;
             }
         }
-        let nulls = if self.domain.is_some() {
-            NullEquality::NullEqualsNull
-        } else {
-            NullEquality::NullEqualsNothing
-        };
-        let pairs = outer_keys
-            .iter()
-            .zip(keys)
-            .map(|(outer, key)| joins::equal(outer.clone(), key, nulls));
-        let condition = pairs.chain(self.outer_conditions.iter().cloned()).collect();
-        Ok((
-            joins::join(outer, inner, JoinType::Left, condition)?,
-            values,
-        ))
-    }
+        rows = self.domains.guarding(rows, &calls)?;
+        let (width, schema) = (calls.len(), Arc::clone(rows.plan.schema()));
+        for (_, risk) in &deferred {
+            calls.push(build::extreme(risk.culprit.clone(), false, &schema)?);
+        }
 
-    fn join(&mut self, join: &Join) -> Result<Keyed, Reason> {
-        let (roles, sides) = (Role::of(join.join_type), [&join.left, &join.right]);
-        // The keys come from an input whose rows all keep theirs, a correlated one if possible.
-        let can_lead = |side: &usize| roles[*side].returned && !roles[*side].padded;
-        let lead = [1, 0]
-            .into_iter()
-            .filter(can_lead)
-            .max_by_key(|side| is_correlated(sides[*side]));
-        let lead = lead
-            .filter(|_| !join.null_aware)
-            .ok_or(Reason::Unsupported("a full join above the correlation"))?;
-        let first = self.unnest(sides[lead])?;
-        let second = match is_correlated(sides[1 - lead]) {
-            true => self.unnest(sides[1 - lead])?,
-            false => Keyed::split(
-                Arc::clone(sides[1 - lead]),
-                sides[1 - lead].schema().fields().len(),
-            ),
-        };
-        let same = first
-            .keys
-            .iter()
-            .zip(&second.keys)
-            .map(|(a, b)| joins::equal(a.clone(), b.clone(), NullEquality::NullEqualsNull));
-        let mut tests: Vec<_> = same.collect();
-        let keys = first.keys.clone();
-        let [left, right] = if lead == 0 {
-            [first, second]
-        } else {
-            [second, first]
-        };
-        let both = Keyed {
-            plan: Arc::clone(&left.plan),
-            values: [left.values, right.values].concat(),
-            keys,
-        };
-        tests.extend(self.bind_all(&condition(join), &joins::both_sides(join)?, &both)?);
-        let plan = joins::join(left.plan, right.plan, join.join_type, tests)?;
-        Ok(Keyed {
+        let calls = rows.resolve(&calls)?;
+        let keys = rows.keys().map(|key| key.inner.clone());
+        let keys = rows.resolve(&own_keys)?.into_iter().chain(keys).collect();
+        let Grouped {
+            mut plan,
+            mut keys,
+            mut results,
+        } = build::group(Arc::clone(&rows.plan), keys, calls.clone(), self.names)?;
+        let conditions = rows.rekeyed(keys.split_off(own_keys.len()));
+        let culprits = results.split_off(width);
+        if own_keys.is_empty() && !conditions.is_empty() {
+            for (result, call) in results.iter_mut().zip(&calls) {
+                if let Some(empty) = build::on_no_rows(call, &schema)? {
+                    (plan, *result) = self.if_missing(plan, result.clone(), empty)?;
+                }
+            }
+        }
+        for ((index, risk), culprit) in deferred.iter().zip(culprits) {
+            results[*index] = risk.checked(culprit, results[*index].clone());
+        }
+        Ok(Rows {
             plan,
-            values: columns(&join.schema),
-            keys: both.keys,
+            values: [keys, results].concat(),
+            conditions,
+            having: own_keys.is_empty().then(Vec::new),
+            is_all_used: rows.is_all_used,
         })
     }
 
-    /// Numbers the rows of each outer value.
-    fn limit(&mut self, limit: &Limit) -> Result<Keyed, Reason> {
-        let (SkipType::Literal(skip), FetchType::Literal(fetch)) =
-            (limit.get_skip_type()?, limit.get_fetch_type()?)
-        else {
-            return Err(Reason::Unsupported("a LIMIT that is not a number"));
-        };
-        let Ordered {
-            input,
-            outputs,
-            order,
-        } = Ordered::new(&limit.input)?;
-        let rows = self.unnest(&input)?;
-        let bind =
-            |sort: &Sort| Ok(sort.with_expr(self.bind(&sort.expr, input.schema(), &rows)?));
-        let order = order.iter().map(bind).collect::<Result<Vec<_>>>()?;
-        let name = self.names.next(Label::Subquery);
-        let number = row_number()
-            .partition_by(rows.keys.clone())
-            .order_by(order)
-            .build()?
-            .alias(&name);
-        let numbered = Arc::new(LogicalPlan::Window(Window::try_new(
-            vec![number],
-            Arc::clone(&rows.plan),
-        )?));
-        let mut bounds = vec![named(&name).gt(lit(skip as u64))];
-        bounds
-            .extend(fetch.map(|fetch| named(&name).lt_eq(lit(skip.saturating_add(fetch) as u64))));
-        let values = self.bind_all(&outputs, input.schema(), &rows)?;
-        Ok(self.project(
-            plan::filter(numbered, bounds)?,
-            values,
-            rows.keys,
-            limit.input.schema(),
-        )?)
-    }
-}
-
-impl Keyed {
-    /// `plan`, whose first `width` columns are the values and whose others are the keys.
-    fn split(plan: Plan, width: usize) -> Self {
-        let mut values = columns(plan.schema());
-        let keys = values.split_off(width);
-        Self { plan, values, keys }
-    }
-}
-
-/// The input of a LIMIT, as `outputs` in `order` over a plan without the sort.
-pub(super) struct Ordered {
-    pub input: Plan,
-    pub outputs: Vec<Expr>,
-    pub order: Vec<Sort>,
-}
-
-impl Ordered {
-    pub fn new(plan: &Plan) -> Result<Self, Reason> {
-        let Peeled {
-            core,
-            outputs,
-            conditions,
-        } = Peeled::new(plan)?;
-        match core.as_ref() {
-            LogicalPlan::Sort(sort) if sort.fetch.is_none() => {
-                let mut order = sort.expr.clone();
-                drop_repeats(&mut order);
-                Ok(Self {
-                    input: plan::filter(Arc::clone(&sort.input), conditions)?,
-                    outputs,
-                    order,
-                })
-            }
-            _ if plan::is_sorted(plan) => Err(Reason::Unsupported(
-                "a LIMIT that is apart from its ORDER BY",
-            )),
-            _ => Ok(Self {
-                input: Arc::clone(plan),
-                outputs: columns(plan.schema()),
-                order: vec![],
-            }),
+    /// The column `value` of `plan`, or `otherwise` where a join pads `plan`.
+    fn if_missing(&self, plan: Plan, value: Expr, otherwise: Expr) -> Result<(Plan, Expr)> {
+        if !value.nullable(plan.schema())? {
+            return Ok((plan, or_else(value, otherwise)));
         }
+        let (plan, marker) = build::compute(plan, lit(true), self.names)?;
+        Ok((plan, case(marker.is_not_null(), value, Some(otherwise))))
     }
-}
 
-/// The value of `call` on no rows, unless that is NULL.
-fn on_no_rows(call: &Expr, schema: &DFSchema) -> Result<Option<Expr>> {
-    let data_type = call.get_type(schema)?;
-    let Expr::AggregateFunction(function) = call.clone().unalias() else {
-        return Ok(None);
-    };
-    let typed = |arg: &Expr| match arg.as_literal() {
-        Some(_) => Ok(arg.clone()),
-        None => expr::null(&arg.get_type(schema)?),
-    };
-    let args = function
-        .params
-        .args
-        .iter()
-        .map(typed)
-        .collect::<Result<Vec<_>>>()?;
-    let value = of_no_rows(&function.func, &args, schema)
-        .or_else(|_| function.func.default_value(&data_type))?;
-    (!value.is_null())
-        .then(|| value.cast_to(&data_type).map(lit))
-        .transpose()
+    fn window(&self, window: &Window) -> Result<Rows, Reason> {
+        let rows = self.unnest(&window.input)?;
+        let input = rows.as_columns_of(window.input.schema());
+        let calls = input.exprs(&window.window_expr)?;
+        let rows = self
+            .domains
+            .guarding(self.domains.partitioned(rows, &calls)?, &calls)?;
+        let keys = rows.keys().map(|key| key.inner.clone()).collect();
+        let (plan, keys) = build::extend(Arc::clone(&rows.plan), keys, self.names)?;
+        let (plan, results) = build::window(plan, rows.resolve(&calls)?, &keys, self.names)?;
+        Ok(Rows {
+            plan,
+            conditions: rows.rekeyed(keys),
+            values: [rows.values, results].concat(),
+            ..rows
+        })
+    }
+
+    fn inner_join(&self, join: &Join) -> Result<Rows, Reason> {
+        let left = self.domains.settled(self.unnest(&join.left)?)?;
+        let right = self.domains.settled(self.unnest(&join.right)?)?;
+        let both = Rows {
+            plan: build::join(left.plan, right.plan, JoinType::Inner, vec![])?,
+            values: [left.values, right.values].concat(),
+            ..left
+        };
+        let tests: Vec<_> = joins::condition(join).iter().flat_map(factored).collect();
+        let tests = both.as_columns_of(&join.schema).exprs(&tests)?;
+        self.restrict(both, [right.conditions, tests].concat())
+    }
+
+    /// Makes the right input a subquery of the left rows, which have the outer values for it.
+    fn lateral_join(&self, join: &Join) -> Result<Rows, Reason> {
+        let left = self.unnest(&join.left)?;
+        let right = desugar::partners(join)?;
+        let right = left.as_columns_of(join.left.schema()).plan(&right)?;
+        let uses = Expr::ScalarSubquery(references::enclose(Arc::clone(&right)));
+        let left = self.domains.knowing(left, &[uses])?;
+        let right = left.known().plan(&right)?;
+        let right = plan::project(
+            Arc::clone(&right),
+            fresh(columns(right.schema()), self.names),
+        )?;
+        Ok(Rows {
+            values: [left.values, columns(right.schema())].concat(),
+            plan: build::lateral(left.plan, right, join.join_type)?,
+            ..left
+        })
+    }
+
+    fn full_join(&self, join: &Join, outer: &References) -> Result<Rows, Reason> {
+        let side = |input: &Plan| -> Result<_, Reason> {
+            let (plan, exprs) = self.domains.tagging(self.unnest(input)?, outer)?;
+            let plan = plan::project(plan, fresh(exprs, self.names))?;
+            let mut values = columns(plan.schema());
+            let tags = values.split_off(input.schema().fields().len());
+            Ok((plan, values, tags))
+        };
+        let (left, left_values, left_tags) = side(&join.left)?;
+        let (right, right_values, right_tags) = side(&join.right)?;
+        let product = build::join(
+            Arc::clone(&left),
+            Arc::clone(&right),
+            JoinType::Inner,
+            vec![],
+        )?;
+        let pairs = Rows {
+            values: [left_values, right_values].concat(),
+            ..Rows::tagged(product, outer, left_tags.clone())
+        };
+        let tests = pairs
+            .as_columns_of(&join.schema)
+            .exprs(&joins::condition(join))?;
+        let tags = || left_tags.iter().cloned().zip(right_tags.iter().cloned());
+        let same = tags().map(|(l, r)| joins::equal(l, r, NullEquality::NullEqualsNull));
+        let tests = same.chain(pairs.resolve(&tests)?).collect();
+        let plan = joins::join(left, right, JoinType::Full, tests)?;
+        let either = tags().map(|(l, r)| or_else(l, r)).collect();
+        let (plan, tags) = build::extend(plan, either, self.names)?;
+        Ok(Rows {
+            values: pairs.values,
+            is_all_used: false,
+            ..Rows::tagged(plan, outer, tags)
+        })
+    }
+
+    fn union(&self, union: &Union, outer: &References) -> Result<Rows, Reason> {
+        let branches = union
+            .inputs
+            .iter()
+            .map(|branch| self.domains.tagging(self.unnest(branch)?, outer));
+        let plan = build::union(branches.collect::<Result<_, _>>()?, self.names)?;
+        Ok(Rows::with_tags(plan, outer))
+    }
+
+    /// Each row of the recursion keeps the outer values that it is for.
+    fn recursion(&self, query: &RecursiveQuery, outer: &References) -> Result<Rows, Reason> {
+        // A recursion from a row that no outer row selects might never end.
+        let start = self.domains.settled(self.unnest(&query.static_term)?)?;
+        let start = self
+            .domains
+            .with_domain_if_cheap(start, &references::as_exprs(outer))?;
+        let (start, exprs) = self.domains.tagging(start, outer)?;
+        let start = plan::project(start, fresh(exprs, self.names))?;
+        Ok(Rows::with_tags(self.recurse(query, start, outer)?, outer))
+    }
+
+    /// `query` from the rows of `start`, whose last columns are tags for the `outer` ones.
+    pub fn recurse(
+        &self,
+        query: &RecursiveQuery,
+        start: Plan,
+        outer: &References,
+    ) -> Result<Plan, Reason> {
+        let step = desugar::with_tagged_work_table(query, start.schema(), outer)?;
+        let (step, exprs) = self.domains.tagging(self.unnest(&step)?, outer)?;
+        let step = plan::project(step, build::under_names(exprs, start.schema()))?;
+        let recursion =
+            RecursiveQuery::try_new(query.name.clone(), start, step, query.is_distinct)?;
+        Ok(Arc::new(LogicalPlan::RecursiveQuery(recursion)))
+    }
+
+    fn unnest_lists(&self, unnest: &Unnest) -> Result<Rows, Reason> {
+        let rows = self.unnest(&unnest.input)?;
+        let values = rows.values.clone();
+        let rows = self.domains.computing(rows, &values)?;
+        let values = rows.resolve(&values)?;
+        let (plan, values) = build::unnest(unnest, rows.plan, values, self.names)?;
+        Ok(Rows {
+            plan,
+            values,
+            ..rows
+        })
+    }
 }

@@ -18,6 +18,7 @@ mod dice;
 mod expressions;
 mod joins;
 mod merging;
+mod nested;
 mod normalization;
 mod operator;
 mod realistic;

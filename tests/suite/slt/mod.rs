@@ -56,6 +56,7 @@ files![
     predicate_placement,
     push_down_filter,
     subplan_sharing,
+    subqueries,
     subquery_merging,
 ];
 

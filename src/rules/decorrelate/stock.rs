@@ -1,0 +1,127 @@
+//! The subqueries that DataFusion plans well, and which are left to it.
+
+use std::collections::HashSet;
+
+use datafusion::arrow::datatypes::FieldRef;
+use datafusion::common::DFSchema;
+use datafusion::config::ConfigOptions;
+use datafusion::logical_expr::expr::InSubquery;
+use datafusion::logical_expr::utils::can_hash;
+use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, LogicalPlan, Operator};
+
+use super::references::{self, defines, is_correlated};
+use super::shapes::{has_subquery, needs_join};
+use crate::algebra::expr::{self, subquery};
+use crate::algebra::nulls::is_strict;
+
+/// Whether `expr` is itself a subquery that DataFusion cannot compute as a value in `node`.
+/// Without its operator for constants, it joins them only to projections and filters.
+pub(super) fn refuses_value(expr: &Expr, node: &LogicalPlan, config: &ConfigOptions) -> bool {
+    match (expr, node) {
+        (Expr::ScalarSubquery(_), _) if needs_join(expr) => true,
+        (Expr::ScalarSubquery(_), LogicalPlan::Projection(_) | LogicalPlan::Filter(_)) => false,
+        (Expr::ScalarSubquery(_), LogicalPlan::Values(_) | LogicalPlan::Limit(_)) => true,
+        (Expr::ScalarSubquery(_), _) => {
+            !(config.optimizer).enable_physical_uncorrelated_scalar_subquery
+        }
+        _ => subquery(expr).is_some(),
+    }
+}
+
+/// Whether DataFusion is right and fast on this conjunct of a filter over `schema`.
+pub(super) fn plans_conjunct(conjunct: &Expr, schema: &DFSchema) -> bool {
+    match conjunct {
+        Expr::InSubquery(test) if test.negated => plans_not_in(test, schema),
+        Expr::Not(inner) => match &**inner {
+            Expr::InSubquery(test) if !test.negated => plans_not_in(test, schema),
+            _ => plans_condition(conjunct, schema),
+        },
+        _ => plans_condition(conjunct, schema),
+    }
+}
+
+/// Its mark joins give false for NULL, which only AND and OR cannot tell apart.
+#[recursive::recursive]
+fn plans_condition(test: &Expr, schema: &DFSchema) -> bool {
+    match test {
+        Expr::BinaryExpr(BinaryExpr {
+            left,
+            op: Operator::And | Operator::Or,
+            right,
+        }) => plans_condition(left, schema) && plans_condition(right, schema),
+        Expr::Not(inner) if matches!(**inner, Expr::Exists(_)) => plans_condition(inner, schema),
+        Expr::Exists(test) => is_plain(&test.subquery.subquery, schema),
+        Expr::InSubquery(test) => !test.negated && plans_in(test, schema),
+        _ => !needs_join(test),
+    }
+}
+
+fn plans_in(test: &InSubquery, schema: &DFSchema) -> bool {
+    let plan = &test.subquery.subquery;
+    !has_subquery(&test.expr)
+        && plan.head_output_expr().is_ok_and(|head| head.is_some())
+        && is_plain(plan, schema)
+}
+
+/// Its anti join knows of NULLs only in one hash key, and only if a column is nullable.
+fn plans_not_in(test: &InSubquery, schema: &DFSchema) -> bool {
+    let plan = &test.subquery.subquery;
+    let is_nullable = |expr: &Expr| expr.nullable(schema).unwrap_or(true);
+    let sees_nulls = plan
+        .schema()
+        .fields()
+        .iter()
+        .any(|field| field.is_nullable())
+        || expr::any(&test.expr, |e| {
+            matches!(e, Expr::Column(_)) && is_nullable(e)
+        });
+    plans_in(test, schema)
+        && !is_correlated(plan)
+        && (sees_nulls || !is_nullable(&test.expr))
+        && stays_a_key(&test.expr)
+        && test.expr.get_type(schema).is_ok_and(|t| can_hash(&t))
+}
+
+/// Whether `needle` still uses a column once it has been simplified.
+#[recursive::recursive]
+fn stays_a_key(needle: &Expr) -> bool {
+    match needle {
+        Expr::ScalarFunction(call) => call.args.first().is_some_and(stays_a_key),
+        Expr::Cast(cast) => stays_a_key(&cast.expr),
+        _ => is_strict(needle),
+    }
+}
+
+/// Whether `plan` is uncorrelated, or selects columns under one correlated `WHERE`. DataFusion
+/// moves that into the join by the bare names of its columns, so those must all differ.
+fn is_plain(plan: &LogicalPlan, outer: &DFSchema) -> bool {
+    let references = references::of_plan(plan);
+    if references.is_empty() {
+        return true;
+    }
+    let LogicalPlan::Projection(projection) = plan else {
+        return false;
+    };
+    let LogicalPlan::Filter(filter) = projection.input.as_ref() else {
+        return false;
+    };
+    let (inner, mut names) = (filter.input.schema(), HashSet::new());
+    let is_simple = |expr: &Expr| matches!(expr, Expr::Column(_) | Expr::Literal(..));
+    projection.expr.iter().all(is_simple)
+        && !has_subquery(&filter.predicate)
+        && !is_correlated(&filter.input)
+        && inner
+            .fields()
+            .iter()
+            .all(|field| names.insert(field.name()))
+        && references.iter().all(|(column, field)| {
+            // A grouping set makes a column nullable after the subquery was planned.
+            let is_true = |own: &FieldRef| field.is_nullable() || !own.is_nullable();
+            column.relation.is_some()
+                && !defines(inner, column)
+                && defines(outer, column)
+                && outer
+                    .qualified_field_from_column(column)
+                    .is_ok_and(|(_, own)| is_true(own))
+        })
+}
