@@ -100,3 +100,16 @@ async fn a_view_of_a_frame_holds_the_lookup_that_create_view_rejects() -> Result
     assert_eq!(answer.lines(), ["1 1", "2 1", "NULL NULL"]);
     Ok(())
 }
+
+/// PREPARE simplifies the call before its operands have one type.
+#[tokio::test]
+async fn a_prepared_coalesce_keeps_the_type_of_its_subquery() -> Result<()> {
+    let ctx = Mode::Default.session().await?;
+    execute(&ctx, TABLE).await?;
+    let sql = "PREPARE p AS SELECT coalesce(a.k, (SELECT count(*) FROM t i WHERE i.k < b.v)) AS c \
+               FROM t a CROSS JOIN t b WHERE a.v = 2";
+    execute(&ctx, sql).await?;
+    let answer = Answer::of(&ctx, "EXECUTE p").await?;
+    assert_eq!(answer.lines(), ["0", "0", "1"]);
+    Ok(())
+}

@@ -117,6 +117,7 @@ fn prepare(plan: LogicalPlan, config: &dyn OptimizerConfig) -> Result<Transforme
     // `grouping()` must become a column while its aggregate still has grouping sets.
     let config = config.options();
     let plan = ResolveGroupingFunction::new().analyze(plan, &config)?;
+    let plan = repair::with_typed_coalesce(plan)?;
     let plan = decorrelate(&plan, &config).unwrap_or(plan);
     Ok(Transformed::yes(plan))
 }
