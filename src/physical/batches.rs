@@ -10,10 +10,11 @@ use datafusion::common::tree_node::TreeNode;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
-use datafusion::physical_plan::{ExecutionPlan, PhysicalExpr};
+use datafusion::physical_plan::{ExecutionPlan, PhysicalExpr, PlanProperties};
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 
+use super::relay::{Relay, RelayExec};
 use crate::explain::Reason;
 
 pub(super) type Plan = Arc<dyn ExecutionPlan>;
@@ -79,7 +80,23 @@ pub(super) fn replay(
     };
     let table =
         StreamingTableExec::try_new(plan.schema(), vec![Arc::new(replay)], None, [], false, None)?;
-    Ok(Arc::new(table))
+    Ok(RelayExec::plan(
+        Like(Arc::clone(plan.properties())),
+        Arc::new(table),
+    ))
+}
+
+/// Gives replayed rows the orders, constants and equal columns of the plan that they came from.
+#[derive(Debug, Clone)]
+struct Like(Arc<PlanProperties>);
+
+impl Relay for Like {
+    const NAME: &'static str = "ReplayExec";
+
+    fn properties(&self, input: &Arc<PlanProperties>) -> Arc<PlanProperties> {
+        let known = self.0.equivalence_properties().clone();
+        Arc::new(PlanProperties::clone(input).with_eq_properties(known))
+    }
 }
 
 struct Replay {

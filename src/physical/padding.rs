@@ -1,6 +1,7 @@
 //! Hides the constants of an input from the operator that pads it with NULLs.
 //!
-//! See [`crate::workarounds::pinned_columns`] for the fault.
+//! See [`crate::workarounds::pinned_columns`] for the fault. Grouping sets with a common key must
+//! not see an order either: see [`crate::workarounds::sorted_grouping_sets`].
 
 use std::sync::Arc;
 
@@ -17,6 +18,7 @@ use super::relay::{Relay, RelayExec};
 use crate::EagerOptions;
 use crate::algebra::joins::Role;
 use crate::options::runs_on_cluster;
+use crate::workarounds::sorted_grouping_sets::has_key_in_all_sets;
 
 /// Must run before the rules that drop sorts and shuffles.
 #[derive(Debug)]
@@ -33,14 +35,15 @@ impl PhysicalOptimizerRule for PaddedConstants {
         }
         let hide = |node: Arc<dyn ExecutionPlan>| {
             let mut padded = padded_inputs(node.as_ref()).into_iter();
+            let hides_order =
+                has_key_in_all_sets(node.as_ref()) && !node.boundedness().is_unbounded();
             node.map_children(|input| {
                 let is_padded = padded.next() == Some(true);
-                Ok(
-                    match is_padded && !input.equivalence_properties().constants().is_empty() {
-                        true => Transformed::yes(RelayExec::plan(NoConstants, input)),
-                        false => Transformed::no(input),
-                    },
-                )
+                let has_constants = !input.equivalence_properties().constants().is_empty();
+                Ok(match hides_order || (is_padded && has_constants) {
+                    true => Transformed::yes(RelayExec::plan(NoConstants { hides_order }, input)),
+                    false => Transformed::no(input),
+                })
             })
         };
         plan.transform_up(hide).data()
@@ -71,16 +74,26 @@ fn padded_inputs(node: &dyn ExecutionPlan) -> Vec<bool> {
 }
 
 #[derive(Debug, Clone)]
-struct NoConstants;
+struct NoConstants {
+    hides_order: bool,
+}
 
 impl Relay for NoConstants {
     const NAME: &'static str = "NoConstantsExec";
     // Below, a sort by a constant would be dropped, and above it would then be missing.
     const SORTS_BELOW: bool = false;
 
+    fn details(&self) -> Option<String> {
+        self.hides_order.then(|| "and no order".to_owned())
+    }
+
     fn properties(&self, input: &Arc<PlanProperties>) -> Arc<PlanProperties> {
         let known = input.equivalence_properties();
-        let orders = known.oeq_class().iter().cloned();
+        let orders = known
+            .oeq_class()
+            .iter()
+            .filter(|_| !self.hides_order)
+            .cloned();
         let kept = EquivalenceProperties::new_with_orderings(Arc::clone(known.schema()), orders);
         Arc::new(PlanProperties::clone(input).with_eq_properties(kept))
     }

@@ -8,6 +8,7 @@ use datafusion::common::{Result, Statistics};
 use datafusion::config::ConfigOptions;
 use datafusion::execution::memory_pool::MemoryLimit;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_expr::OrderingRequirements;
 use datafusion::physical_plan::ExecutionPlanProperties;
 use datafusion::physical_plan::execution_plan::{CardinalityEffect, replace_children_if_necessary};
 use datafusion::physical_plan::filter_pushdown::{FilterDescription, FilterPushdownPhase};
@@ -61,6 +62,9 @@ impl Task {
 
 /// What a [`SubstituteExec`] does in place of `stock`.
 pub(super) trait Substitute: Debug + Send + Sync + Sized + 'static {
+    /// Whether its inputs must have the order that those of `stock` must.
+    const NEEDS_ORDER: bool = true;
+
     /// The operator's name in `EXPLAIN`.
     fn name(&self) -> &'static str;
 
@@ -155,6 +159,13 @@ impl<S: Substitute> ExecutionPlan for SubstituteExec<S> {
 
     fn input_distribution_requirements(&self) -> InputDistributionRequirements {
         self.work.distribution(&self.stock)
+    }
+
+    fn required_input_ordering(&self) -> Vec<Option<OrderingRequirements>> {
+        match S::NEEDS_ORDER {
+            true => self.stock.required_input_ordering(),
+            false => vec![None; self.children().len()],
+        }
     }
 
     fn cardinality_effect(&self) -> CardinalityEffect {

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::{DFSchema, Result, ScalarValue};
+use datafusion::functions_aggregate::count::Count;
 use datafusion::functions_aggregate::min_max::max;
 use datafusion::functions_aggregate::sum::sum;
 use datafusion::logical_expr::expr::AggregateFunction;
@@ -15,7 +16,7 @@ use super::aggregation::subject;
 use super::context::{Context, cost_based_rule};
 use super::walk::bottom_up;
 use crate::algebra::aggregate::{
-    has_distinct_groups, ignores_nulls, is_idempotent, needs_distinct,
+    has_distinct_groups, ignores_nulls, is, is_idempotent, needs_distinct,
 };
 use crate::algebra::expr::{self, case, columns, intern, named, or_else};
 use crate::algebra::lineage::{group_keys, has_grouping_sets};
@@ -23,6 +24,7 @@ use crate::algebra::names::Label;
 use crate::algebra::plan::{self, Plan, numbered};
 use crate::explain::{Reason, journal};
 use crate::workarounds::nullability::{well_declared, without_truth_tests};
+use crate::workarounds::sorted_grouping_sets::NO_KEYS;
 
 const NAME: &str = "eager_distinct_groups";
 
@@ -51,7 +53,7 @@ fn rewrite(context: &Context, plan: &Plan) -> Result<Option<LogicalPlan>> {
         LogicalPlan::Aggregate(aggregate)
             if has_distinct_groups(aggregate) && !has_grouping_sets(&aggregate.group_expr) =>
         {
-            let split = pays(context, node)
+            let split = pays(context, node, aggregate)
                 .and_then(|()| split(aggregate, &context.names.next(Label::Partial)));
             journal::note(NAME, || subject(aggregate), split.as_ref().err().cloned());
             Ok(split.ok())
@@ -61,10 +63,24 @@ fn rewrite(context: &Context, plan: &Plan) -> Result<Option<LogicalPlan>> {
     rewritten.map(|plan| context.tidy(plan, &[])).transpose()
 }
 
-fn pays(context: &Context, node: &Plan) -> Result<(), Reason> {
+fn pays(context: &Context, node: &Plan, aggregate: &Aggregate) -> Result<(), Reason> {
+    // DataFusion counts the distinct integers of all groups in one table already.
+    let is_integer = |argument: &Expr| {
+        argument
+            .get_type(aggregate.input.schema())
+            .is_ok_and(|t| t.is_integer())
+    };
+    let has_set_each = |node: &Expr| matches!(node, Expr::AggregateFunction(call) if needs_distinct(call) && !(is::<Count>(&call.func) && call.params.args.iter().all(is_integer)));
     let groups = context.estimator.estimate(node);
     match groups.rows {
         _ if context.options.force => Ok(()),
+        _ if !aggregate
+            .aggr_expr
+            .iter()
+            .any(|call| expr::any(call, has_set_each)) =>
+        {
+            Err(Reason::NotCheaper(1.0))
+        }
         _ if !groups.known => Err(Reason::NoStatistics),
         rows if rows < MIN_GROUPS => Err(Reason::FewGroups(rows)),
         _ => Ok(()),
@@ -179,6 +195,7 @@ fn split(aggregate: &Aggregate, name: &str) -> Result<Plan, Reason> {
         .iter()
         .any(|call| expr::any(call, |node| *node == whole));
     sets.extend(needs_whole.then(|| key_columns.clone()));
+    sets.push(NO_KEYS);
     let values = lower
         .values
         .iter()
@@ -196,8 +213,14 @@ fn split(aggregate: &Aggregate, name: &str) -> Result<Plan, Reason> {
         (1_u64 << (lower.values.len() - keys.len())) - 1,
     );
     let id = outputs.remove(lower.values.len());
-    let absent = ScalarValue::from(all_absent).cast_to(&id.get_type(rows.schema())?)?;
-    outputs.push(id.eq(lit(absent)).alias(format!("{name}_whole")));
+    let id_type = id.get_type(rows.schema())?;
+    let id_of = |absent: u64| ScalarValue::from(absent).cast_to(&id_type).map(lit);
+    outputs.push(
+        id.clone()
+            .eq(id_of(all_absent)?)
+            .alias(format!("{name}_whole")),
+    );
+    let rows = plan::filter(rows, vec![id.not_eq(id_of((1 << lower.values.len()) - 1)?)])?;
     let rows = plan::alias(plan::project(rows, outputs)?, name)?;
     let over_rows = |exprs: &[Expr]| {
         exprs

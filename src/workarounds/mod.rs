@@ -23,6 +23,7 @@ pub(crate) mod pinned_columns;
 pub(crate) mod repeated_sorts;
 pub(crate) mod scan_functions;
 pub(crate) mod short_circuits;
+pub(crate) mod sorted_grouping_sets;
 mod union_filters;
 mod union_metadata;
 pub(crate) mod zoned_constants;

@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::datatypes::DataType;
+use datafusion::arrow::datatypes::{DataType, TimeUnit};
+use datafusion::common::ScalarValue;
 use datafusion::functions::math::abs::AbsFunc;
 use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::ScalarFunctionExpr;
-use datafusion::physical_expr::expressions::CastExpr;
+use datafusion::physical_expr::expressions::{CastExpr, Literal, lit};
 
 use super::condition::{BUILD, Columns, PROBE, binary, parts};
 use super::ranks::{Fit, Term};
@@ -84,6 +85,10 @@ fn open_ended(conjunct: &Expr, columns: &Columns) -> Option<Bound> {
 /// `a.x - b.y < d`, `a.x - b.y > d` and `abs(a.x - b.y) < d`
 fn differences(conjunct: &Expr, columns: &Columns) -> Option<Vec<Bound>> {
     let (small, large, _) = inequality(conjunct)?;
+    let swapped = || as_durations(large, small, columns).map(|(large, small)| (small, large));
+    let (small, large) = &as_durations(small, large, columns)
+        .or_else(swapped)
+        .unwrap_or_else(|| (Arc::clone(small), Arc::clone(large)));
     if let Some((x, y)) = difference(small, columns) {
         return Some(vec![at_most(x, y, large, 1.0, columns)?]);
     }
@@ -96,6 +101,30 @@ fn differences(conjunct: &Expr, columns: &Columns) -> Option<Vec<Bound>> {
         .into_iter()
         .map(|(x, y)| at_most(x, y, large, 1.0, columns))
         .collect()
+}
+
+/// The duration that `cast` makes an interval of, and the literal `limit` in that duration's unit.
+/// Intervals compare by months, then by days, and only then by time, which is all that the cast gives.
+fn as_durations(cast: &Expr, limit: &Expr, columns: &Columns) -> Option<(Expr, Expr)> {
+    let duration = cast.downcast_ref::<CastExpr>()?.expr();
+    let (DataType::Duration(unit), ScalarValue::IntervalMonthDayNano(Some(limit))) = (
+        columns.type_of(duration)?,
+        limit.downcast_ref::<Literal>()?.value(),
+    ) else {
+        return None;
+    };
+    let nanoseconds = match unit {
+        TimeUnit::Second => 1e9,
+        TimeUnit::Millisecond => 1e6,
+        TimeUnit::Microsecond => 1e3,
+        TimeUnit::Nanosecond => 1.0,
+    };
+    (limit.months == 0 && limit.days == 0).then(|| {
+        (
+            Arc::clone(duration),
+            lit(limit.nanoseconds as f64 / nanoseconds),
+        )
+    })
 }
 
 /// `expr` without the casts on top that keep its value, or round it as a float.

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::compute::concat_batches;
 use datafusion::common::utils::memory::RecordBatchMemoryCounter;
-use datafusion::common::{DataFusionError, JoinType, Result, SharedResult};
+use datafusion::common::{DataFusionError, JoinType, Result, SharedResult, resources_err};
 use datafusion::execution::SendableRecordBatchStream;
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
 use datafusion::physical_plan::ExecutionPlanProperties;
@@ -19,6 +19,7 @@ use futures::future::{BoxFuture, Shared};
 use futures::{FutureExt, TryStreamExt};
 use parking_lot::Mutex;
 
+use super::branch::Branch;
 use super::condition::{BUILD, PROBE};
 use super::index::Index;
 use super::pruning;
@@ -28,6 +29,9 @@ use crate::physical::substitute::Task;
 
 /// A nested loop tests this many rows against a probe row in the time of one search.
 const FEW_ROWS: usize = 8;
+
+/// So many plain hash joins, which gain least by their index, share what one other join may take.
+const PLAIN_JOINS: usize = 8;
 
 #[derive(Clone)]
 pub(super) enum Build {
@@ -39,7 +43,8 @@ pub(super) enum Build {
 /// The build side.
 pub(super) struct Rows {
     pub batch: RecordBatch,
-    /// One for each branch.
+    is_split: bool,
+    /// One for each of its [branches](Self::branches).
     pub indexes: Vec<Index>,
     /// Whether each row has found a partner, if the join needs to know.
     pub matched: Vec<AtomicBool>,
@@ -49,6 +54,14 @@ pub(super) struct Rows {
 }
 
 impl Rows {
+    pub fn branches<'a>(&self, shape: &'a Shape) -> &'a [Branch] {
+        if self.is_split {
+            &shape.branches
+        } else {
+            &shape.unsplit
+        }
+    }
+
     /// Says that a partition has finished, and whether it was the last.
     pub fn leave(&self) -> bool {
         self.probers.fetch_sub(1, Ordering::AcqRel) == 1
@@ -119,11 +132,23 @@ fn indexed(
     let batch = concat_batches(&shape.inputs[BUILD].schema(), read)?;
     let is_roomy = !task.is_limited();
     let index = |branch| Index::new(branch, &batch, &memory, is_roomy, shape.allowed.force);
-    let indexes = shape
-        .branches
+    let (of_rows, force) = (memory.size(), shape.allowed.force);
+    let mut indexes = shape
+        .unsplit
         .iter()
         .map(index)
         .collect::<Result<Vec<_>>>()?;
+    // Keys that leave a row few partners need no help from the disjuncts.
+    let is_split = indexes
+        .iter()
+        .all(|index| force || index.keys * FEW_ROWS <= batch.num_rows());
+    if is_split {
+        memory.try_resize(of_rows)?;
+        indexes = shape.branches.iter().map(index).collect::<Result<_>>()?;
+    }
+    if memory.size() - of_rows > index_bytes(shape, task) {
+        return resources_err!("no room for the index of a join");
+    }
     let marks = match shape.kind {
         Left | Full | LeftSemi | LeftAnti | LeftMark => batch.num_rows(),
         _ => 0,
@@ -143,11 +168,24 @@ fn indexed(
     };
     Ok(Rows {
         batch,
+        is_split,
         indexes,
         matched: (0..marks).map(|_| AtomicBool::new(false)).collect(),
         probers: AtomicUsize::new(probers),
         _memory: memory,
     })
+}
+
+/// The most memory for indexes, which the query's other operators may need.
+fn index_bytes(shape: &Shape, task: &Task) -> usize {
+    let partitions = task.stock.output_partitioning().partition_count();
+    let spare =
+        task.spare_bytes()
+            .saturating_mul(if shape.is_partitioned { 1 } else { partitions });
+    match shape.branches.as_slice() {
+        [only] if only.bounds.is_empty() => spare / PLAIN_JOINS,
+        _ => spare,
+    }
 }
 
 fn stock(

@@ -200,13 +200,18 @@ pub(super) struct Directory {
 }
 
 impl Directory {
-    /// The most bytes that a directory of so many rows takes.
-    pub fn size(rows: usize) -> usize {
-        13 * Table::slots_for(rows)
+    /// Bytes held.
+    pub fn size(&self) -> usize {
+        match &self.slots {
+            Slots::Array(slots) => size_of_val(slots.as_slice()),
+            Slots::Table(table) => {
+                size_of_val(table.slots.as_slice()) + size_of_val(table.filter.as_slice())
+            }
+        }
     }
 
     /// The directory of those of so many `rows` that are `valid`, and for each row the first
-    /// that has its keys. With `is_roomy` it may take 512 kB or 32 bytes a row more than [`Self::size`].
+    /// that has its keys. Unless memory `is_roomy`, it is no larger than a hash table.
     pub fn new(
         keys: &[ArrayRef],
         valid: Option<&NullBuffer>,
@@ -217,7 +222,7 @@ impl Directory {
         let (codes, _) = coder.codes(keys, rows)?;
         let most = match is_roomy {
             true => SMALL_ARRAY_SLOTS.max(ARRAY_SLOTS_PER_ROW * rows as u64),
-            false => (Self::size(rows) / size_of::<u32>()) as u64,
+            false => 3 * Table::slots_for(rows) as u64,
         };
         let mut slots = match coder {
             Coder::Digits { limit, .. } if limit < most => {

@@ -113,9 +113,10 @@ impl Index {
         force: bool,
     ) -> Result<Self> {
         let (rows, mut values) = (batch.num_rows(), Values::new(branch, BUILD, batch)?);
-        memory.try_grow(Directory::size(rows))?;
+
         let (directory, mut firsts) =
             Directory::new(&values.keys, values.valid.as_ref(), rows, is_roomy)?;
+        memory.try_grow(directory.size())?;
         let keys = (0..)
             .zip(&firsts)
             .filter(|(row, first)| row == *first)
@@ -156,25 +157,19 @@ impl Index {
         self.lists.as_ref()?.sorted.as_ref()
     }
 
-    /// Whether the pairs that it finds are sure to pass the conjuncts that `settler` stands for.
-    pub fn settles(&self, settler: Settler) -> bool {
-        match settler {
-            Settler::Keys => self.directory.is_exact(),
-            Settler::Bounds => self.sorted().is_some(),
-            Settler::Filters => true,
-            Settler::Nothing => false,
-        }
-    }
-
     pub fn search(&self, branch: &Branch, batch: &RecordBatch) -> Result<Search> {
         let mut values = Values::new(branch, PROBE, batch)?;
-        if self.sorted().is_some() {
-            values.add_ranks(branch, PROBE, batch)?;
+        let is_bounded = self.sorted().is_some() && values.add_ranks(branch, PROBE, batch).is_ok();
+        if self.sorted().is_some() && !is_bounded {
+            // A bound fails on some row, which may have no partner. All rows of a key pass.
+            values.ranks = [(); 2].map(|()| vec![Rank::MAX; batch.num_rows()]);
         }
         let valid = values.valid.as_ref().filter(|valid| valid.null_count() > 0);
         Ok(Search {
             hits: self.directory.find(&values.keys, valid, batch.num_rows())?,
             ranks: values.ranks,
+            is_bounded,
+            has_exact_keys: self.directory.is_exact(),
             next: 0,
             places: 0..0,
         })
@@ -196,12 +191,24 @@ pub(super) struct Search {
     /// The key of each probe row that has one.
     hits: Pairs,
     ranks: [Vec<Rank>; 2],
+    is_bounded: bool,
+    has_exact_keys: bool,
     next: usize,
     /// The rest of the rows for the hit before `next`.
     places: Range<usize>,
 }
 
 impl Search {
+    /// Whether the pairs that it finds are sure to pass the conjuncts that `settler` stands for.
+    pub fn settles(&self, settler: Settler) -> bool {
+        match settler {
+            Settler::Keys => self.has_exact_keys,
+            Settler::Bounds => self.is_bounded,
+            Settler::Filters => true,
+            Settler::Nothing => false,
+        }
+    }
+
     /// Up to `most` pairs, in the order of their probe rows, or one for each row of the batch.
     pub fn next(&mut self, index: &Index, most: usize, wanted: Wanted) -> Option<Pairs> {
         let lists = match (&index.lists, wanted) {

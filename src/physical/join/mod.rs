@@ -32,11 +32,12 @@ mod sorted;
 use std::sync::Arc;
 
 use datafusion::common::Result;
-use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::config::ConfigOptions;
 use datafusion::execution::SendableRecordBatchStream;
+use datafusion::physical_plan::PlanProperties;
 
 use super::batches::{Plan, later};
+use super::order::{rewrite_down, unordered};
 use super::substitute::{Substitute, SubstituteExec, Task, operator_rule};
 use crate::EagerOptions;
 use build::{Build, SharedBuild};
@@ -49,14 +50,13 @@ operator_rule! {
 }
 
 fn rewrite(plan: Plan, options: &EagerOptions, config: &ConfigOptions) -> Result<Plan> {
-    let allowed = Allowed::new(options, config);
-    let swap = |node: Plan| {
-        Ok(match IndexedJoin::new(&node, allowed) {
-            Some(join) => Transformed::yes(SubstituteExec::plan(join, node)),
-            None => Transformed::no(node),
-        })
-    };
-    plan.transform_up(swap).data()
+    rewrite_down(plan, &|node, is_ordered| match IndexedJoin::new(
+        &node,
+        Allowed::new(options, config, is_ordered),
+    ) {
+        Some(join) => SubstituteExec::plan(join, node),
+        None => node,
+    })
 }
 
 #[derive(Debug)]
@@ -95,6 +95,13 @@ impl Substitute for IndexedJoin {
             .map(ToString::to_string)
             .collect();
         format!("{text}, index=[{}]", indexes.join(" OR "))
+    }
+
+    fn properties(&self, stock: &Plan) -> Arc<PlanProperties> {
+        match self.shape.reorders(&self.shape.branches) {
+            true => unordered(stock),
+            false => Arc::clone(stock.properties()),
+        }
     }
 
     fn again(&self, stock: &Plan) -> Option<Self> {

@@ -12,6 +12,7 @@ use datafusion::physical_plan::metrics::{Count, MetricBuilder};
 use futures::{TryStreamExt, stream};
 use tokio::task::coop::consume_budget;
 
+use super::branch::Branch;
 use super::build::Rows;
 use super::condition::{PROBE, Pairs};
 use super::index::{Search, Wanted};
@@ -23,7 +24,7 @@ use crate::physical::substitute::Task;
 /// Where the pairs of one branch come from.
 enum Candidates {
     Found(Search),
-    /// Every pair, by its number. The branch's keys or bounds fail on a row of the batch, which
+    /// Every pair, by its number. The branch's keys fail on a row of the batch, which
     /// another conjunct may guard.
     All(Range<usize>),
 }
@@ -115,6 +116,10 @@ impl Prober {
         }
     }
 
+    fn branches(&self) -> &[Branch] {
+        self.rows.branches(&self.shape)
+    }
+
     async fn read(&mut self) -> Result<Stage> {
         let batch = match &mut self.input {
             Some(input) => input.try_next().await?,
@@ -142,7 +147,7 @@ impl Prober {
 
     /// Takes one step with a probe batch.
     fn probe(&mut self, mut probing: Box<Probing>) -> Result<Stage> {
-        if probing.branch == self.shape.branches.len() {
+        if probing.branch == self.branches().len() {
             return self.finish(*probing).map(|()| Stage::Reading);
         }
         match self.pairs(&mut probing)? {
@@ -156,7 +161,7 @@ impl Prober {
     fn pairs(&self, probing: &mut Probing) -> Result<Option<Pairs>> {
         use JoinType::*;
         let (branch, index) = (
-            &self.shape.branches[probing.branch],
+            &self.branches()[probing.branch],
             &self.rows.indexes[probing.branch],
         );
         let (inputs, most) = ([&self.rows.batch, &probing.batch], self.task.batch_size());
@@ -168,21 +173,20 @@ impl Prober {
                 Candidates::Found,
             )
         });
-        let is_found = matches!(candidates, Candidates::Found(_));
+        let is_settled =
+            |by| matches!(&*candidates, Candidates::Found(search) if search.settles(by));
         let open = branch
             .tests
             .iter()
             .zip(&branch.settlers)
-            .filter(|(_, by)| !(is_found && index.settles(**by)));
+            .filter(|(_, by)| !is_settled(**by));
         let open: Vec<_> = open.map(|(test, _)| test).collect();
         let is_done = |row: u32| self.rows.matched[row as usize].load(Relaxed);
         let wanted = match self.shape.kind {
             RightSemi | RightAnti | RightMark if open.is_empty() => Wanted::OnePerProbeRow,
             // The rows of a key find their partners together only if there is one branch.
             LeftSemi | LeftAnti | LeftMark
-                if open.is_empty()
-                    && self.shape.branches.len() == 1
-                    && branch.bounds.is_empty() =>
+                if open.is_empty() && self.branches().len() == 1 && branch.bounds.is_empty() =>
             {
                 Wanted::OnePerBuildRow(&is_done)
             }
@@ -204,7 +208,7 @@ impl Prober {
         self.candidate_pairs.add(pairs.len());
         // A repeat does a join that only asks whether there is a pair no harm.
         if !open.is_empty() || matches!(self.shape.kind, Inner | Left | Right | Full) {
-            for earlier in &self.shape.branches[..probing.branch] {
+            for earlier in &self.branches()[..probing.branch] {
                 pairs.drop(&earlier.tests, inputs)?;
             }
         }

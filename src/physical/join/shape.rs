@@ -26,18 +26,20 @@ const RANGE_JOINS: &str = "eager_range_joins";
 /// The most disjuncts that get an index each. A pair is tested against all earlier ones.
 const MAX_DISJUNCTS: usize = 16;
 
-/// The session's switches.
+/// What the session's switches and the operators above allow.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Allowed {
     disjuncts: bool,
     bounds: bool,
     plain_keys: bool,
+    reordering: bool,
     pub force: bool,
 }
 
 impl Allowed {
-    pub fn new(options: &EagerOptions, config: &ConfigOptions) -> Self {
+    pub fn new(options: &EagerOptions, config: &ConfigOptions, is_ordered: bool) -> Self {
         Self {
+            reordering: !is_ordered,
             disjuncts: options.or_joins,
             bounds: options.range_joins,
             // Only stock's operator lends its table to a Parquet scan that filters rows.
@@ -56,6 +58,8 @@ pub(super) struct Shape {
     pub is_nested_loop: bool,
     /// A pair is in the join if it passes any of these.
     pub branches: Vec<Branch>,
+    /// For a hash join that was split at an OR, the one branch that it was before.
+    pub unsplit: Vec<Branch>,
     pub output: Vec<ColumnIndex>,
     pub allowed: Allowed,
 }
@@ -88,6 +92,7 @@ impl Shape {
             is_partitioned: hashed.is_some_and(|join| join.mode == PartitionMode::Partitioned),
             is_nested_loop: hashed.is_none(),
             branches: vec![Branch::new(&conjuncts, &columns, allowed.bounds)?],
+            unsplit: vec![],
             output,
             allowed,
         };
@@ -106,17 +111,23 @@ impl Shape {
             .then(|| shape.disjuncts(&conjuncts, &columns))
             .flatten()
         {
-            let legal = |branches: Vec<_>| {
-                is_legal(stock, &conjuncts, kind, branches.len()).map(|()| branches)
+            let legal = |branches: Vec<Branch>| {
+                shape
+                    .is_legal(stock, &conjuncts, &branches)
+                    .map(|()| branches)
             };
+            let verdict = branches.and_then(legal);
             decide(
                 OR_JOINS,
-                branches
-                    .and_then(legal)
-                    .map(|branches| shape.branches = branches),
+                verdict.map(|branches| {
+                    let whole = std::mem::replace(&mut shape.branches, branches);
+                    shape
+                        .unsplit
+                        .extend(whole.into_iter().filter(|_| hashed.is_some()));
+                }),
             );
         }
-        let legal = is_legal(stock, &conjuncts, kind, shape.branches.len());
+        let legal = shape.is_legal(stock, &conjuncts, &shape.branches);
         match shape
             .branches
             .iter()
@@ -180,6 +191,41 @@ impl Shape {
             .min_by_key(Result::is_err)
     }
 
+    fn is_legal(
+        &self,
+        stock: &Plan,
+        conjuncts: &[Expr],
+        branches: &[Branch],
+    ) -> Result<(), Reason> {
+        for conjunct in conjuncts {
+            is_stable(conjunct)?;
+            // Its variables are numbered after the columns of the batch that it was planned for.
+            if conjunct.exists(|node| Ok(node.is::<LambdaExpr>()))? {
+                return Err(Reason::Unsupported("a lambda in the condition"));
+            }
+        }
+        match stock.output_ordering() {
+            _ if stock.boundedness().is_unbounded() => {
+                Err(Reason::Unsupported("an unbounded input"))
+            }
+            Some(_) if self.reorders(branches) && !self.allowed.reordering => {
+                Err(Reason::Unsupported("a join whose order is needed above"))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Whether the rows could lose an order that a hash join gives them: that of the probe side,
+    /// and for each row there that of the build side.
+    pub fn reorders(&self, branches: &[Branch]) -> bool {
+        match (self.kind, branches) {
+            (JoinType::Inner, [only]) => {
+                !only.bounds.is_empty() && self.inputs[BUILD].output_ordering().is_some()
+            }
+            (kind, _) => matches!(kind, JoinType::Inner | JoinType::Right),
+        }
+    }
+
     /// Whether a plain hash join is faster with this operator. Only stock's can gather the
     /// keys of several partitions for a scan to skip by.
     fn gains_by_packing(&self, stock: &HashJoinExec) -> bool {
@@ -223,26 +269,4 @@ fn conjuncts(
         ));
     }
     Some(conjuncts)
-}
-
-fn is_legal(
-    stock: &Plan,
-    conjuncts: &[Expr],
-    kind: JoinType,
-    branches: usize,
-) -> Result<(), Reason> {
-    for conjunct in conjuncts {
-        is_stable(conjunct)?;
-        // Its variables are numbered after the columns of the batch that it was planned for.
-        if conjunct.exists(|node| Ok(node.is::<LambdaExpr>()))? {
-            return Err(Reason::Unsupported("a lambda in the condition"));
-        }
-    }
-    // Unmatched rows, and the pairs of each branch, come after the others of their batch.
-    let reorders = kind == JoinType::Right || (kind == JoinType::Inner && branches > 1);
-    match stock.output_ordering() {
-        _ if stock.boundedness().is_unbounded() => Err(Reason::Unsupported("an unbounded input")),
-        Some(_) if reorders => Err(Reason::Unsupported("a join that keeps an order")),
-        _ => Ok(()),
-    }
 }

@@ -9,7 +9,7 @@ mod totals;
 
 pub(crate) use running::WindowOperator;
 pub(crate) use top_rows::TopRows;
-pub(crate) use totals::{WindowTotals, with_order_of};
+pub(crate) use totals::WindowTotals;
 
 use datafusion::arrow::datatypes::{DataType, Schema};
 use datafusion::common::Result;

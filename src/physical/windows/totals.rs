@@ -23,40 +23,27 @@ use datafusion::common::utils::take_function_args;
 use datafusion::config::ConfigOptions;
 use datafusion::execution::SendableRecordBatchStream;
 use datafusion::execution::memory_pool::MemoryConsumer;
-use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_expr::aggregate::AggregateFunctionExpr;
 use datafusion::physical_plan::aggregates::AggregateOutputMode;
 use datafusion::physical_plan::coop::make_cooperative;
 use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
-use datafusion::physical_plan::limit::GlobalLimitExec;
 use datafusion::physical_plan::metrics::MetricBuilder;
 use datafusion::physical_plan::windows::WindowAggExec;
-use datafusion::physical_plan::{ExecutionPlanProperties, PlanProperties, WindowExpr};
+use datafusion::physical_plan::{PlanProperties, WindowExpr};
 use futures::{TryStreamExt, stream};
 
 use super::calls::plain_aggregate;
 use super::{can_group, unsorted};
 use crate::EagerOptions;
 use crate::algebra::aggregate::{ignores_nulls, is_idempotent};
-use crate::algebra::plan::any_node;
 use crate::explain::{Reason, journal, list};
 use crate::physical::aggregate::table::{Feed, Table};
 use crate::physical::batches::{Expr, Plan, boxed, evaluate, later, replay};
 use crate::physical::groups::Groups;
+use crate::physical::order::{rewrite_down, unordered};
 use crate::physical::substitute::{Substitute, SubstituteExec, Task, operator_rule, unchanged};
 
 const NAME: &str = "eager_window_totals";
-
-tokio::task_local! {
-    static HAS_ORDER_BY: bool;
-}
-
-/// Tells the rule, while `planning` runs, whether `plan` has an ORDER BY. One that a window's
-/// sort serves leaves no trace in the physical plan.
-pub(crate) async fn with_order_of<T>(plan: &LogicalPlan, planning: impl Future<Output = T>) -> T {
-    let is_sort = |node: &LogicalPlan| matches!(node, LogicalPlan::Sort(_));
-    HAS_ORDER_BY.scope(any_node(plan, is_sort), planning).await
-}
 
 operator_rule! {
     /// Swaps the operator in.
@@ -64,20 +51,13 @@ operator_rule! {
 }
 
 fn rewrite(plan: Plan, options: &EagerOptions, _: &ConfigOptions) -> Result<Plan> {
-    let is_ordered = plan.output_partitioning().partition_count() == 1
-        && HAS_ORDER_BY.try_with(|has| *has).unwrap_or(true);
-    match options.window_totals {
-        true => walk(plan, is_ordered),
-        false => Ok(plan),
-    }
-}
-
-/// Rewrites `node`, whose order an operator above relies on if it `is_ordered`.
-#[recursive::recursive]
-fn walk(mut node: Plan, is_ordered: bool) -> Result<Plan> {
-    if let Some(window) = unchanged::<WindowAggExec>(&node)
-        && let Some(totals) = Totals::of(window, is_ordered)
-    {
+    rewrite_down(plan, &|node, is_ordered| {
+        let window = unchanged::<WindowAggExec>(&node).filter(|_| options.window_totals);
+        let Some((window, totals)) =
+            window.and_then(|window| Some((window, Totals::of(window, is_ordered)?)))
+        else {
+            return node;
+        };
         let subject = || {
             format!(
                 "window [{}]",
@@ -85,27 +65,11 @@ fn walk(mut node: Plan, is_ordered: bool) -> Result<Plan> {
             )
         };
         journal::note(NAME, subject, totals.as_ref().err().cloned());
-        if let Ok(totals) = totals {
-            node = SubstituteExec::plan(totals, node);
+        match totals {
+            Ok(totals) => SubstituteExec::plan(totals, node),
+            Err(_) => node,
         }
-    }
-    let is_limit = node.fetch().is_some() || node.is::<GlobalLimitExec>();
-    let needs = node
-        .required_input_ordering()
-        .into_iter()
-        .zip(node.maintains_input_order());
-    let inputs = node
-        .children()
-        .into_iter()
-        .zip(needs)
-        .map(|(input, (required, is_kept))| {
-            walk(
-                Arc::clone(input),
-                required.is_some() || (is_kept && (is_ordered || is_limit)),
-            )
-        });
-    let inputs = inputs.collect::<Result<_>>()?;
-    replace_children_if_necessary(node, inputs)
+    })
 }
 
 #[derive(Debug, Clone)]
@@ -214,14 +178,14 @@ fn whole_aggregate(call: &dyn WindowExpr, keys: &[Expr]) -> Result<AggregateFunc
 
 /// `stock` is the window over its sort.
 impl Substitute for Totals {
+    const NEEDS_ORDER: bool = false;
+
     fn name(&self) -> &'static str {
         "EagerWindowAggExec"
     }
 
     fn properties(&self, stock: &Plan) -> Arc<PlanProperties> {
-        let mut known = stock.equivalence_properties().clone();
-        known.clear_orderings();
-        Arc::new(PlanProperties::clone(stock.properties()).with_eq_properties(known))
+        unordered(stock)
     }
 
     fn inputs(stock: &Plan) -> Vec<&Plan> {

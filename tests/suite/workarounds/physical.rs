@@ -156,3 +156,12 @@ async fn computed_keys() -> Result<()> {
         .fails(sql, "No field named")
         .await
 }
+
+#[tokio::test]
+async fn sorted_grouping_sets() -> Result<()> {
+    let script = "SET datafusion.execution.target_partitions = 1; SET datafusion.execution.batch_size = 8; \
+        COPY (SELECT value AS id, value % 2 AS k, 100 - value AS x FROM range(40)) TO 'DIR/s.parquet'; \
+        CREATE EXTERNAL TABLE s(id BIGINT, k BIGINT, x BIGINT) STORED AS PARQUET LOCATION 'DIR/s.parquet' WITH ORDER (id)";
+    let sql = "SELECT count(*) FROM (SELECT id FROM (SELECT id, k, x FROM s GROUP BY GROUPING SETS ((id, k), (id, x))) GROUP BY id)";
+    Stock::after(script).await?.is_wrong(sql, &["40"]).await
+}

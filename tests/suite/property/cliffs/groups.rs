@@ -85,6 +85,9 @@ pub fn window_totals(dice: &Dice, _: &Kind) -> String {
     match dice.below(10) {
         0 => format!("SELECT k, count(c0) FROM ({rows}) GROUP BY k"),
         1 => format!("SELECT k FROM ({rows}) WHERE c0 IS NOT NULL ORDER BY k LIMIT 7"),
+        4 => format!(
+            "SELECT first_value(k ORDER BY k), last_value(k ORDER BY k) FROM ({rows}) WHERE c0 IS NOT NULL"
+        ),
         2 | 3 => format!("{rows} ORDER BY id"),
         _ => rows,
     }
@@ -128,8 +131,9 @@ pub fn distinct_groups(dice: &Dice, _: &Kind) -> String {
     let mut calls = dice.shuffled(distinct.to_vec())[..dice.between(2..=3)].to_vec();
     calls.extend(&dice.shuffled(PLAIN.to_vec())[..dice.between(0..=2)]);
     let keys = keys(dice);
+    let from = dice.pick(&["a", "a", "(SELECT * FROM a ORDER BY k, id LIMIT 50)"]);
     format!(
-        "SELECT {keys}, {} FROM a GROUP BY {keys}",
+        "SELECT {keys}, {} FROM {from} GROUP BY {keys}",
         dice.shuffled(calls).join(", ")
     )
 }
