@@ -16,6 +16,7 @@ use crate::physical::{
     WindowOperator, WindowTotals,
 };
 use crate::rules::{Decorrelation, Host};
+use crate::workarounds::dependencies::WholeSorts;
 use crate::workarounds::function_aliases::in_order;
 use crate::workarounds::leaf_projections::Checked;
 
@@ -105,6 +106,7 @@ fn add_optimizer_rules(rules: &mut Vec<Rule>, host: &Host) {
     let is_ours = |rule: &Rule| ours.iter().any(|(_, own)| own.name() == rule.name());
     if !rules.iter().any(is_ours) {
         rules.iter_mut().for_each(Checked::wrap);
+        rules.iter_mut().for_each(WholeSorts::wrap);
     }
     for rule in std::mem::take(rules) {
         if !is_ours(&rule) {

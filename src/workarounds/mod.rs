@@ -20,6 +20,7 @@ pub(crate) mod null_safe_joins;
 pub(crate) mod nullability;
 pub(crate) mod piecewise_join;
 pub(crate) mod pinned_columns;
+pub(crate) mod prepared_distinct_on;
 pub(crate) mod repeated_sorts;
 pub(crate) mod scan_functions;
 pub(crate) mod short_circuits;

@@ -113,3 +113,14 @@ async fn a_prepared_coalesce_keeps_the_type_of_its_subquery() -> Result<()> {
     assert_eq!(answer.lines(), ["0", "0", "1"]);
     Ok(())
 }
+
+/// Stock panics on it, so it cannot stand in a file that stock runs too.
+#[tokio::test]
+async fn distinct_on_can_be_prepared() -> Result<()> {
+    let ctx = Mode::Default.session().await?;
+    let script = "CREATE TABLE t(a INT, b INT) AS VALUES (1, 5), (1, 4), (2, 7); \
+                  PREPARE p AS SELECT DISTINCT ON (a) b FROM t WHERE b > $1 ORDER BY a, b";
+    execute(&ctx, script).await?;
+    assert_eq!(Answer::of(&ctx, "EXECUTE p(0)").await?.lines(), ["4", "7"]);
+    Ok(())
+}

@@ -69,7 +69,7 @@ impl Columns {
     /// The flag says whether `a` is of the build side.
     pub fn facing(&self, a: &Expr, b: &Expr) -> Option<([Expr; 2], bool)> {
         let ((side, own), (other, theirs)) = (self.side(a)?, self.side(b)?);
-        (side != other && self.type_of(a)? == self.type_of(b)?).then(|| match side {
+        (side != other && self.type_of(a)? == self.type_of(b)?).then_some(match side {
             BUILD => ([own, theirs], true),
             _ => ([theirs, own], false),
         })

@@ -39,6 +39,7 @@ use crate::declare::{is_preparing, optimizer_rule};
 use crate::explain::{Reason, journal};
 use crate::workarounds::changed_rows::changes_rows;
 use crate::workarounds::nullability::refresh;
+use crate::workarounds::prepared_distinct_on::without_distinct_on;
 pub(crate) use failures::{checks_rows, several_rows_in};
 use places::Place;
 
@@ -111,15 +112,18 @@ optimizer_rule!(
 );
 
 fn prepare(plan: LogicalPlan, config: &dyn OptimizerConfig) -> Result<Transformed<LogicalPlan>> {
-    if !is_preparing(config) || !has_subqueries(&plan) {
+    if !is_preparing(config) {
         return Ok(Transformed::no(plan));
+    }
+    if !has_subqueries(&plan) {
+        return without_distinct_on(plan);
     }
     // `grouping()` must become a column while its aggregate still has grouping sets.
     let config = config.options();
     let plan = ResolveGroupingFunction::new().analyze(plan, &config)?;
     let plan = repair::with_typed_coalesce(plan)?;
     let plan = decorrelate(&plan, &config).unwrap_or(plan);
-    Ok(Transformed::yes(plan))
+    Ok(Transformed::yes(without_distinct_on(plan)?.data))
 }
 
 fn has_subqueries(plan: &LogicalPlan) -> bool {

@@ -48,12 +48,20 @@ fn plans_condition(test: &Expr, schema: &DFSchema) -> bool {
             left,
             op: Operator::And | Operator::Or,
             right,
-        }) => plans_condition(left, schema) && plans_condition(right, schema),
+        }) => [left, right]
+            .iter()
+            .all(|part| plans_condition(part, schema) && !selects_bare_column(part)),
         Expr::Not(inner) if matches!(**inner, Expr::Exists(_)) => plans_condition(inner, schema),
         Expr::Exists(test) => is_plain(&test.subquery.subquery, schema),
         Expr::InSubquery(test) => !test.negated && plans_in(test, schema),
         _ => !needs_join(test),
     }
+}
+
+/// Whether `test` is an `IN` of a column that has no table. The mark join would take it twice.
+fn selects_bare_column(test: &Expr) -> bool {
+    matches!(test, Expr::InSubquery(test)
+        if matches!(test.subquery.subquery.head_output_expr(), Ok(Some(Expr::Column(head))) if head.relation.is_none()))
 }
 
 fn plans_in(test: &InSubquery, schema: &DFSchema) -> bool {

@@ -4,9 +4,12 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use datafusion::arrow::array::RecordBatch;
+use std::panic::AssertUnwindSafe;
+
 use datafusion::error::Result;
 use datafusion::execution::SessionStateBuilder;
 use datafusion::logical_expr::{JoinType, LogicalPlanBuilder, lit};
+use futures::FutureExt;
 
 use super::Stock;
 use crate::support::execute;
@@ -127,4 +130,14 @@ async fn zoned_constants() -> Result<()> {
     let (a, b) = (hour("+01:00"), hour("+05:00"));
     let sql = format!("SELECT {a} AS a, {b} AS b FROM t WHERE k = 1");
     Stock::after(NUMBERS).await?.is_wrong(&sql, &["1 5"]).await
+}
+
+#[tokio::test]
+async fn prepared_distinct_on() -> Result<()> {
+    let stock = Stock::after("CREATE TABLE t(a INT, b INT)").await?;
+    let prepare = stock
+        .ctx
+        .sql("PREPARE p AS SELECT DISTINCT ON (a) b FROM t ORDER BY a, b");
+    assert!(AssertUnwindSafe(prepare).catch_unwind().await.is_err());
+    Ok(())
 }

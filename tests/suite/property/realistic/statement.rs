@@ -87,6 +87,7 @@ enum Form {
     CreateTable,
 }
 
+#[derive(Clone)]
 pub struct Statement {
     /// The statements that come first, such as `CREATE VIEW` and `PREPARE`.
     pub preamble: String,

@@ -35,6 +35,8 @@ pub async fn excuse_answer(
         execute(&ctx, PLAIN_OPTIONS).await.expect("valid options");
         ctx
     };
+    let mut respelled = statement.clone();
+    respelled.last = statement.last.replace(" NOT IN (SELECT", " <> ALL (SELECT");
     if gives_ours(&plain().await).await {
         Some("stock gives our answer under plain options")
     } else if gives_ours(&with_essential_rules(plain().await.state())).await {
@@ -42,6 +44,9 @@ pub async fn excuse_answer(
     } else if (sort_stored_rows(&plain().await, statement).await).is_some_and(|own| is_ours(&own)) {
         // It drops a sort by a constant that an outer join has padded with NULLs.
         Some("stock gives our answer if it stores the rows before it sorts them")
+    } else if (run(&plain().await, &respelled).await).is_ok_and(|own| is_ours(&own.answer)) {
+        // Under OR, its `NOT IN` is true where it should be NULL.
+        Some("stock gives our answer for <> ALL in place of NOT IN")
     } else {
         None
     }
