@@ -24,7 +24,7 @@ const MAX_COSTED: usize = 6;
 /// A join is many-to-many if it is expected to outgrow its larger input by this factor.
 const FAN_OUT: f64 = 1.5;
 /// The rows a group from which an early aggregate pays whatever the size of an unfiltered
-/// dimension: no such point of `benches/sweep` is faster without it.
+/// dimension: in `benches/sweep` it loses only with fewer.
 const BLIND_REDUCTION: f64 = 40.0;
 
 pub(super) struct Chooser<'a> {
