@@ -1,6 +1,6 @@
 //! Hides the constants of an input from the operator that pads it with NULLs.
 //!
-//! See [`crate::workarounds::pinned_columns`] for the fault. Grouping sets with a common key must
+//! See [`crate::workarounds::pinned_columns`] for the fault. Grouping sets must
 //! not see an order either: see [`crate::workarounds::sorted_grouping_sets`].
 
 use std::sync::Arc;
@@ -18,7 +18,7 @@ use super::relay::{Relay, RelayExec};
 use crate::EagerOptions;
 use crate::algebra::joins::Role;
 use crate::options::runs_on_cluster;
-use crate::workarounds::sorted_grouping_sets::has_key_in_all_sets;
+use crate::workarounds::sorted_grouping_sets::has_several_sets;
 
 /// Must run before the rules that drop sorts and shuffles.
 #[derive(Debug)]
@@ -35,8 +35,7 @@ impl PhysicalOptimizerRule for PaddedConstants {
         }
         let hide = |node: Arc<dyn ExecutionPlan>| {
             let mut padded = padded_inputs(node.as_ref()).into_iter();
-            let hides_order =
-                has_key_in_all_sets(node.as_ref()) && !node.boundedness().is_unbounded();
+            let hides_order = has_several_sets(node.as_ref()) && !node.boundedness().is_unbounded();
             node.map_children(|input| {
                 let is_padded = padded.next() == Some(true);
                 let has_constants = !input.equivalence_properties().constants().is_empty();

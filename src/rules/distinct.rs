@@ -23,8 +23,8 @@ use crate::algebra::lineage::{group_keys, has_grouping_sets};
 use crate::algebra::names::Label;
 use crate::algebra::plan::{self, Plan, numbered};
 use crate::explain::{Reason, journal};
+use crate::options::runs_on_cluster;
 use crate::workarounds::nullability::{well_declared, without_truth_tests};
-use crate::workarounds::sorted_grouping_sets::NO_KEYS;
 
 const NAME: &str = "eager_distinct_groups";
 
@@ -53,7 +53,8 @@ fn rewrite(context: &Context, plan: &Plan) -> Result<Option<LogicalPlan>> {
         LogicalPlan::Aggregate(aggregate)
             if has_distinct_groups(aggregate) && !has_grouping_sets(&aggregate.group_expr) =>
         {
-            let split = pays(context, node, aggregate)
+            let split = is_guarded(context)
+                .and_then(|()| pays(context, node, aggregate))
                 .and_then(|()| split(aggregate, &context.names.next(Label::Partial)));
             journal::note(NAME, || subject(aggregate), split.as_ref().err().cloned());
             Ok(split.ok())
@@ -61,6 +62,16 @@ fn rewrite(context: &Context, plan: &Plan) -> Result<Option<LogicalPlan>> {
         _ => Ok(None),
     })?;
     rewritten.map(|plan| context.tidy(plan, &[])).transpose()
+}
+
+/// Grouping sets need the physical rule for [`crate::workarounds::sorted_grouping_sets`].
+fn is_guarded(context: &Context) -> Result<(), Reason> {
+    match context.host.has_planner() && !runs_on_cluster(&context.config.options()) {
+        true => Ok(()),
+        false => Err(Reason::Unsupported(
+            "a session without the crate's physical rules",
+        )),
+    }
 }
 
 fn pays(context: &Context, node: &Plan, aggregate: &Aggregate) -> Result<(), Reason> {
@@ -195,7 +206,6 @@ fn split(aggregate: &Aggregate, name: &str) -> Result<Plan, Reason> {
         .iter()
         .any(|call| expr::any(call, |node| *node == whole));
     sets.extend(needs_whole.then(|| key_columns.clone()));
-    sets.push(NO_KEYS);
     let values = lower
         .values
         .iter()
@@ -213,14 +223,8 @@ fn split(aggregate: &Aggregate, name: &str) -> Result<Plan, Reason> {
         (1_u64 << (lower.values.len() - keys.len())) - 1,
     );
     let id = outputs.remove(lower.values.len());
-    let id_type = id.get_type(rows.schema())?;
-    let id_of = |absent: u64| ScalarValue::from(absent).cast_to(&id_type).map(lit);
-    outputs.push(
-        id.clone()
-            .eq(id_of(all_absent)?)
-            .alias(format!("{name}_whole")),
-    );
-    let rows = plan::filter(rows, vec![id.not_eq(id_of((1 << lower.values.len()) - 1)?)])?;
+    let absent = ScalarValue::from(all_absent).cast_to(&id.get_type(rows.schema())?)?;
+    outputs.push(id.eq(lit(absent)).alias(format!("{name}_whole")));
     let rows = plan::alias(plan::project(rows, outputs)?, name)?;
     let over_rows = |exprs: &[Expr]| {
         exprs
