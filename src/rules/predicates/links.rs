@@ -53,9 +53,13 @@ pub(super) fn restate(join: &Join, target: usize, known: &[Expr]) -> Vec<Expr> {
         .iter()
         .filter(|fact| !matches!(fact, Expr::IsNotNull(_)))
     {
-        let mut is_complete = true;
+        // A fact that was narrowed once would gain two more casts on each trip across the joins.
+        let is_narrowing = |expr: &Expr| matches!(expr, Expr::TryCast(_));
+        let (was_narrowed, mut is_complete) = (expr::any(fact, is_narrowing), true);
         let restated = expr::replace(fact, |node| {
-            let found = equal.iter().find(|(old, _)| old == node);
+            let found = equal
+                .iter()
+                .find(|(old, new)| old == node && !(was_narrowed && is_narrowing(new)));
             is_complete &= found.is_some() || !matches!(node, Expr::Column(_));
             Ok(found.map(|(_, new)| new.clone()))
         });
