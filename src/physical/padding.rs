@@ -36,6 +36,17 @@ impl PhysicalOptimizerRule for PaddedConstants {
         let hide = |node: Arc<dyn ExecutionPlan>| {
             let mut padded = padded_inputs(node.as_ref()).into_iter();
             let hides_order = has_several_sets(node.as_ref()) && !node.boundedness().is_unbounded();
+            // A merge join needs no sort by a constant, so its inputs keep theirs and its output loses them.
+            if node.is::<SortMergeJoinExec>() {
+                let mut inputs = node.children().into_iter().zip(padded);
+                let pads_constant = inputs.any(|(input, is_padded)| {
+                    is_padded && !input.equivalence_properties().constants().is_empty()
+                });
+                return Ok(match pads_constant {
+                    true => Transformed::yes(RelayExec::plan(NoConstants { hides_order }, node)),
+                    false => Transformed::no(node),
+                });
+            }
             node.map_children(|input| {
                 let is_padded = padded.next() == Some(true);
                 let has_constants = !input.equivalence_properties().constants().is_empty();
