@@ -109,6 +109,10 @@ options! {
     aggregate_operator: bool = true,
     /// Run hash joins on whole numbers and dates with the crate's own operator.
     join_operator: bool = true,
+    /// Read Parquet with the crate's own operator, which drops rows before it decodes them.
+    scan_operator: bool = true,
+    /// Have that operator drop the rows whose keys the other side of a join lacks.
+    sideways_filters: bool = true,
     /// Run ranks and running aggregates with the crate's own operator.
     window_operator: bool = true,
     /// Run a join on OR with a hash table for each disjunct.

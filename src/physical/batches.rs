@@ -3,7 +3,7 @@
 use std::fmt::{self, Debug, Formatter};
 use std::sync::Arc;
 
-use datafusion::arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions};
+use datafusion::arrow::array::{Array, ArrayRef, AsArray, RecordBatch, RecordBatchOptions};
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::Result;
 use datafusion::common::tree_node::TreeNode;
@@ -44,6 +44,16 @@ pub(super) fn batch(
         columns,
         &options,
     )?)
+}
+
+/// `array`, with its own copy of its text if that is a small part of what its views hold on to.
+pub(super) fn compacted(array: ArrayRef) -> ArrayRef {
+    let is_sparse = |used: usize| 2 * used < array.get_buffer_memory_size() - 16 * array.len();
+    match (array.as_string_view_opt(), array.as_binary_view_opt()) {
+        (Some(text), _) if is_sparse(text.total_buffer_bytes_used()) => Arc::new(text.gc()),
+        (_, Some(bytes)) if is_sparse(bytes.total_buffer_bytes_used()) => Arc::new(bytes.gc()),
+        _ => array,
+    }
 }
 
 pub(super) fn boxed(

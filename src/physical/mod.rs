@@ -11,10 +11,12 @@ mod order;
 mod padding;
 mod relay;
 mod remote;
+mod scan;
 mod several_rows;
 mod shared;
 mod shared_marks;
 mod shared_run;
+mod sideways;
 mod substitute;
 mod windows;
 
@@ -28,4 +30,5 @@ pub(crate) use padding::PaddedConstants;
 pub(crate) use remote::name_errors;
 pub(crate) use several_rows::with_plain_errors;
 pub(crate) use shared_marks::{SharedParts, mark_shared};
+pub(crate) use sideways::ScanOperator;
 pub(crate) use windows::{TopRows, WindowOperator, WindowTotals};

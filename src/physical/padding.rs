@@ -20,6 +20,8 @@ use crate::algebra::joins::Role;
 use crate::options::runs_on_cluster;
 use crate::workarounds::sorted_grouping_sets::has_several_sets;
 
+pub(super) const NO_CONSTANTS: &str = "NoConstantsExec";
+
 /// Must run before the rules that drop sorts and shuffles.
 #[derive(Debug)]
 pub(crate) struct PaddedConstants;
@@ -89,7 +91,7 @@ struct NoConstants {
 }
 
 impl Relay for NoConstants {
-    const NAME: &'static str = "NoConstantsExec";
+    const NAME: &'static str = NO_CONSTANTS;
     // Below, a sort by a constant would be dropped, and above it would then be missing.
     const SORTS_BELOW: bool = false;
 

@@ -12,8 +12,8 @@ use super::planner::Planner;
 use crate::EagerOptions;
 use crate::declare::Rule;
 use crate::physical::{
-    AggregateOperator, BuildSides, Guarded, JoinOperator, PaddedConstants, SharedParts, TopRows,
-    WindowOperator, WindowTotals,
+    AggregateOperator, BuildSides, Guarded, JoinOperator, PaddedConstants, ScanOperator,
+    SharedParts, TopRows, WindowOperator, WindowTotals,
 };
 use crate::rules::{Decorrelation, Host};
 use crate::workarounds::dependencies::WholeSorts;
@@ -73,7 +73,8 @@ pub(super) fn add_to(mut builder: SessionStateBuilder, host: &Host) -> SessionSt
 
     let rules = &mut builder.physical_optimizers().get_or_insert_default().rules;
     let first: [PhysicalRule; 2] = [Arc::new(SharedParts), Arc::new(PaddedConstants)];
-    let last: [PhysicalRule; 5] = [
+    let last: [PhysicalRule; 6] = [
+        Arc::new(ScanOperator),
         Arc::new(TopRows),
         Arc::new(WindowTotals),
         Arc::new(WindowOperator),

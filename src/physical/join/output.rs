@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use datafusion::arrow::array::{
-    Array, ArrayRef, AsArray, BooleanArray, RecordBatch, UInt32Array, new_null_array,
+    Array, ArrayRef, BooleanArray, RecordBatch, UInt32Array, new_null_array,
 };
 use datafusion::arrow::compute::take;
 use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
@@ -15,7 +15,7 @@ use datafusion::common::{JoinSide, Result, internal_datafusion_err};
 use datafusion::physical_plan::coalesce::{LimitedBatchCoalescer, PushBatchStatus};
 use datafusion::physical_plan::joins::utils::ColumnIndex;
 
-use crate::physical::batches::batch;
+use crate::physical::batches::{batch, compacted};
 use crate::physical::substitute::Task;
 
 /// Rows of a join.
@@ -117,16 +117,9 @@ impl Output {
             return Ok(new_null_array(all.data_type(), rows.len()));
         }
         let taken = take(all, rows, None)?;
-        Ok(
-            match taken.as_string_view_opt().filter(|_| self.compacts_text) {
-                Some(text)
-                    if 2 * text.total_buffer_bytes_used()
-                        < text.get_buffer_memory_size() - 16 * text.len() =>
-                {
-                    Arc::new(text.gc())
-                }
-                _ => taken,
-            },
-        )
+        Ok(match self.compacts_text {
+            true => compacted(taken),
+            false => taken,
+        })
     }
 }
