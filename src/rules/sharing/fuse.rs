@@ -7,7 +7,7 @@ use datafusion::common::DFSchema;
 use datafusion::functions_aggregate::average::Avg;
 use datafusion::logical_expr::utils::{conjunction, disjunction};
 use datafusion::logical_expr::{
-    Aggregate, Expr, ExprSchemable, Join, LogicalPlan, TableScan, Window,
+    Aggregate, Expr, ExprSchemable, Join, LogicalPlan, TableScan, Union, Window,
 };
 
 use crate::algebra::aggregate::{ignores_nulls, is};
@@ -118,6 +118,7 @@ pub(super) fn fuse(plans: [&Plan; 2], names: &Names) -> Option<Fused> {
         (LogicalPlan::Join(a), LogicalPlan::Join(b)) => joins([a, b], names),
         (LogicalPlan::Aggregate(a), LogicalPlan::Aggregate(b)) => aggregates([a, b], names),
         (LogicalPlan::Window(a), LogicalPlan::Window(b)) => windows([a, b], names),
+        (LogicalPlan::Union(a), LogicalPlan::Union(b)) => unions([a, b], names),
         _ => None,
     }?;
     for (side, (core, layers)) in [(a, a_layers), (b, b_layers)].into_iter().enumerate() {
@@ -332,4 +333,56 @@ fn windows(nodes: [&Window; 2], names: &Names) -> Option<Fused> {
         .for_each(|view| view.outputs.extend(results.clone()));
     let plan = Arc::new(LogicalPlan::Window(window));
     Some(Fused { plan, views })
+}
+
+/// Wider branches must all differ by the same tests, on columns that the union returns.
+fn unions([a, b]: [&Union; 2], names: &Names) -> Option<Fused> {
+    let pairs = a.inputs.iter().zip(&b.inputs);
+    let branches = pairs.map(|(a, b)| fuse([a, b], names));
+    let branches = branches.collect::<Option<Vec<_>>>()?;
+    if a.inputs.len() != b.inputs.len() {
+        return None;
+    }
+    // Each column of the fused union, as its value in each branch.
+    let (prefix, mut all) = (format!("{}_", names.next(Label::Shared)), vec![]);
+    let column = |index: usize| expr::named(format!("{prefix}{index}"));
+    let outputs = [0, 1].map(|side| {
+        let values = |position: usize| {
+            let outputs = branches.iter().map(|branch| &branch.views[side].outputs);
+            outputs
+                .map(|outputs| outputs.get(position).cloned())
+                .collect::<Option<Vec<_>>>()
+        };
+        let positions = 0..[a, b][side].schema.fields().len();
+        let outputs = positions.map(|position| Some(column(intern(&mut all, values(position)?))));
+        outputs.collect::<Option<Vec<_>>>()
+    });
+    let own = |side: usize| {
+        let mut each = branches.iter().enumerate().map(|(index, branch)| {
+            let returned = |node: &Expr| all.iter().position(|values| values[index] == *node);
+            let restate = |test: &Expr| {
+                let is_lost = |node: &Expr| node.try_as_col().is_some() && returned(node).is_none();
+                let restated = expr::replace(test, |node| Ok(returned(node).map(column)));
+                restated.ok().filter(|_| !expr::any(test, is_lost))
+            };
+            branch.views[side]
+                .own
+                .iter()
+                .map(restate)
+                .collect::<Option<Vec<_>>>()
+        });
+        let first = each.next()??;
+        each.all(|own| own.is_some_and(|own| same_items(&own, &first)))
+            .then_some(first)
+    };
+    let ([first, second], [own_a, own_b]) = (both(outputs)?, both([own(0), own(1)])?);
+    let parts = branches.iter().enumerate().map(|(index, branch)| {
+        let values = all.iter().map(|values| values[index].clone());
+        plan::project(Arc::clone(&branch.plan), numbered(&prefix, values)).ok()
+    });
+    let union = Union::try_new(parts.collect::<Option<_>>()?).ok()?;
+    Some(Fused {
+        plan: Arc::new(LogicalPlan::Union(union)),
+        views: [(first, own_a), (second, own_b)].map(|(outputs, own)| View { outputs, own }),
+    })
 }

@@ -30,7 +30,7 @@ const WORTH_PLANNING: f64 = 5e6;
 const SPARE_BYTES: f64 = 1e6;
 
 cost_based_rule! {
-    /// Runs a join, aggregate or window once where a query has it several times, as it
+    /// Runs a join, aggregate, window or union once where a query has it several times, as it
     /// does when a CTE or view is used twice.
     ///
     /// ```text
@@ -141,6 +141,7 @@ impl Group {
         let kind = match part.map(Arc::as_ref) {
             Some(LogicalPlan::Aggregate(_)) => "an aggregate",
             Some(LogicalPlan::Window(_)) => "a window",
+            Some(LogicalPlan::Union(_)) => "a union",
             _ => "a join",
         };
         format!("repeats of {kind} over [{}]", list(tables(&self.plan)))

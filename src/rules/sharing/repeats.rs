@@ -10,7 +10,7 @@ use crate::algebra::lineage::peel;
 use crate::algebra::plan::{Plan, inputs, own_subqueries};
 use crate::algebra::sources::identity;
 
-/// Lists of joins, aggregates and windows that look alike. Larger ones come first.
+/// Lists of joins, aggregates, windows and unions that look alike. Larger ones come first.
 pub(super) fn find(plan: &Plan) -> Vec<Vec<Plan>> {
     let mut search = Search::default();
     search.visit(plan, false);
@@ -59,7 +59,7 @@ impl Search {
                 join.join_type.hash(&mut hasher);
                 (true, is_cut_short)
             }
-            LogicalPlan::Window(_) => (true, is_cut_short),
+            LogicalPlan::Window(_) | LogicalPlan::Union(_) => (true, is_cut_short),
             // A DISTINCT stops when it has enough rows.
             LogicalPlan::Aggregate(node) => (true, is_cut_short && node.aggr_expr.is_empty()),
             LogicalPlan::Sort(_) => (false, false),
