@@ -129,6 +129,8 @@ options! {
     window_totals: bool = true,
     /// Apply ORDER BY … LIMIT before the outer joins that only describe its rows.
     top_before_joins: bool = true,
+    /// Make an inner join of an outer one whose padded rows a join above would drop.
+    inner_joins: bool = true,
     /// Choose join order and build sides by cost.
     join_order: bool = true,
     /// Derive predicates for the other inputs of joins.

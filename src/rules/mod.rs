@@ -13,6 +13,7 @@ mod decorrelate;
 mod distinct;
 mod extremes;
 mod host;
+mod inner;
 mod join_order;
 mod merge;
 mod normalize;
@@ -32,6 +33,7 @@ pub(crate) use decorrelate::{PreparedDecorrelation, checks_rows, several_rows_in
 pub(crate) use distinct::DistinctGroups;
 pub use extremes::JoinExtremes;
 pub(crate) use host::Host;
+pub use inner::InnerJoins;
 pub use join_order::JoinOrder;
 pub use merge::SubqueryMerging;
 pub use normalize::Normalization;

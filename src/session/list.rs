@@ -73,6 +73,7 @@ macro_rules! cost_based {
 
 cost_based![
     SubqueryMerging,
+    InnerJoins,
     PredicateMovement,
     JoinExtremes,
     JoinOrder,

@@ -17,7 +17,7 @@ async fn show(ctx: &SessionContext, option: &str) -> Result<String> {
 #[tokio::test]
 async fn each_option_can_be_set_and_shown() -> Result<()> {
     let switches = "enabled sampling learning aggregation aggregate_operator join_operator window_operator or_joins range_joins \
-                    join_extremes distinct_groups top_rows window_totals top_before_joins join_order predicate_movement normalization \
+                    scan_operator sideways_filters inner_joins join_extremes distinct_groups top_rows window_totals top_before_joins join_order predicate_movement normalization \
                     subquery_merging group_restriction decorrelation null_safe_joins case_guards subplan_sharing \
                     decompose_avg require_statistics outer_joins many_to_many \
                     distinct_aggregates spanning_arguments state_aggregates";

@@ -1,4 +1,4 @@
-//! Join order and predicate movement.
+//! Join order, predicate movement, and outer joins that become inner ones.
 
 use super::campaign::Campaign;
 use super::case::Case;
@@ -25,6 +25,41 @@ fn moved_predicates_agree_with_stock() {
         rules: &["eager_predicate_movement"],
     }
     .run();
+}
+
+#[test]
+fn narrowed_outer_joins_agree_with_stock() {
+    Campaign {
+        generate: keys_of_padded_rows,
+        default_cases: 24,
+        rules: &["eager_inner_joins"],
+    }
+    .run();
+}
+
+/// An outer join, and a join above it whose key comes from the padded side.
+fn keys_of_padded_rows(dice: &Dice) -> Case {
+    let tables = Table::several(dice, 3, 7);
+    let pair = dice.pick(&[
+        "t0 LEFT JOIN t1 ON t0.k = t1.j",
+        "t1 RIGHT JOIN t0 ON t0.k = t1.k AND t0.v > 0",
+        "t0 FULL JOIN t1 ON t0.j = t1.k",
+    ]);
+    let key = match dice.sometimes(0.15) {
+        true => dice.pick(&["coalesce(t1.k, 1)", "t0.k", "t1.k + t0.j"]),
+        false => dice.pick(&["t1.k", "t1.j", "t1.n", "t1.k + 1"]),
+    };
+    let padded = format!("(SELECT {key} AS k, t0.v AS a, t1.v AS b FROM {pair}) p");
+    let link = match dice.sometimes(0.1) {
+        true => super::case::null_safe("p.k", "t2.k"),
+        false => "p.k = t2.k".to_string(),
+    };
+    let kind = match dice.sometimes(0.15) {
+        true => dice.pick(&["LEFT", "FULL", "LEFT ANTI"]),
+        false => dice.pick(&["INNER", "RIGHT", "LEFT SEMI"]),
+    };
+    let query = format!("SELECT p.k, a, b FROM {padded} {kind} JOIN t2 ON {link}");
+    Case::new(dice, tables, &query)
 }
 
 fn many_joins(dice: &Dice) -> Case {

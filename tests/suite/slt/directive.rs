@@ -6,7 +6,8 @@ use datafusion_eager::Decision;
 use crate::support::Mode;
 
 /// A misspelt name must not make `ignores` pass.
-const RULES: [&str; 17] = [
+const RULES: [&str; 18] = [
+    "eager_inner_joins",
     "eager_distinct_groups",
     "eager_join_extremes",
     "eager_or_joins",

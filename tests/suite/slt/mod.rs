@@ -47,6 +47,7 @@ files![
     decorrelation,
     edges,
     group_restriction,
+    inner_joins,
     join_order,
     known_faults,
     normalization,
