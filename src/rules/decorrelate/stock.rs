@@ -50,7 +50,7 @@ fn plans_condition(test: &Expr, schema: &DFSchema) -> bool {
             right,
         }) => [left, right]
             .iter()
-            .all(|part| plans_condition(part, schema) && !selects_bare_column(part)),
+            .all(|part| plans_condition(part, schema) && !has_bare_column(part)),
         Expr::Not(inner) if matches!(**inner, Expr::Exists(_)) => plans_condition(inner, schema),
         Expr::Exists(test) => is_plain(&test.subquery.subquery, schema),
         Expr::InSubquery(test) => !test.negated && plans_in(test, schema),
@@ -58,10 +58,18 @@ fn plans_condition(test: &Expr, schema: &DFSchema) -> bool {
     }
 }
 
-/// Whether `test` is an `IN` of a column that has no table. The mark join would take it twice.
-fn selects_bare_column(test: &Expr) -> bool {
-    matches!(test, Expr::InSubquery(test)
-        if matches!(test.subquery.subquery.head_output_expr(), Ok(Some(Expr::Column(head))) if head.relation.is_none()))
+/// Whether `test` is an `IN` with a column that has no table, or will have once a `DISTINCT`
+/// has become an aggregate. The mark join would take a column of that name twice.
+fn has_bare_column(test: &Expr) -> bool {
+    let Expr::InSubquery(InSubquery { expr, subquery, .. }) = test else {
+        return false;
+    };
+    let head = match subquery.subquery.as_ref() {
+        LogicalPlan::Projection(projection) => projection.expr.first().cloned(),
+        plan => expr::columns(plan.schema()).into_iter().next(),
+    };
+    let mut columns = head.iter().chain([&**expr]).flat_map(Expr::column_refs);
+    columns.any(|column| column.relation.is_none())
 }
 
 fn plans_in(test: &InSubquery, schema: &DFSchema) -> bool {
