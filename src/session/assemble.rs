@@ -9,6 +9,7 @@ use datafusion::physical_optimizer::PhysicalOptimizerRule;
 
 use super::list::{self, Place};
 use super::planner::Planner;
+use super::stand_in::StandIn;
 use crate::EagerOptions;
 use crate::declare::Rule;
 use crate::physical::{
@@ -16,9 +17,7 @@ use crate::physical::{
     SharedParts, TopRows, WindowOperator, WindowTotals,
 };
 use crate::rules::{Decorrelation, Host};
-use crate::workarounds::dependencies::WholeSorts;
 use crate::workarounds::function_aliases::in_order;
-use crate::workarounds::leaf_projections::Checked;
 
 type PhysicalRule = Arc<dyn PhysicalOptimizerRule + Send + Sync>;
 
@@ -106,8 +105,7 @@ fn add_optimizer_rules(rules: &mut Vec<Rule>, host: &Host) {
     };
     let is_ours = |rule: &Rule| ours.iter().any(|(_, own)| own.name() == rule.name());
     if !rules.iter().any(is_ours) {
-        rules.iter_mut().for_each(Checked::wrap);
-        rules.iter_mut().for_each(WholeSorts::wrap);
+        rules.iter_mut().for_each(StandIn::wrap);
     }
     for rule in std::mem::take(rules) {
         if !is_ours(&rule) {

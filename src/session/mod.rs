@@ -4,6 +4,7 @@ mod assemble;
 mod list;
 mod loaded;
 mod planner;
+mod stand_in;
 
 use std::sync::Arc;
 

@@ -4,15 +4,12 @@
 //! determine all the others, and then drops those from the sorts and aggregates above. It
 //! also counts a nullable UNIQUE column as a key.
 
-use std::sync::Arc;
-
 use datafusion::common::Result;
 use datafusion::common::tree_node::Transformed;
 use datafusion::logical_expr::{LogicalPlan, Sort};
-use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
+use datafusion::optimizer::OptimizerConfig;
 
 use super::repeated_sorts::drop_repeats;
-use crate::EagerOptions;
 use crate::algebra::keys::is_unique;
 use crate::declare::Rule;
 
@@ -21,52 +18,26 @@ pub(crate) fn passes_on_dependencies(input: &LogicalPlan) -> bool {
     !input.schema().functional_dependencies().is_empty()
 }
 
-/// Stands in for the rule that drops the sort keys which earlier ones determine, and lets it do
-/// so only where those are proved to be a key. Without the others, rows come as the joins leave them.
-#[derive(Debug)]
-pub(crate) struct WholeSorts(Rule);
-
-impl WholeSorts {
-    pub fn wrap(rule: &mut Rule) {
-        if rule.name() == "eliminate_duplicated_expr" {
-            *rule = Arc::new(Self(Arc::clone(rule)));
+/// Runs the `rule` that drops the sort keys which earlier ones determine, and lets it do so only
+/// where those are proved to be a key. Without the others, rows come as the joins leave them.
+pub(crate) fn keep_whole_sorts(
+    rule: &Rule,
+    plan: LogicalPlan,
+    config: &dyn OptimizerConfig,
+) -> Result<Transformed<LogicalPlan>> {
+    let mut whole = match &plan {
+        LogicalPlan::Sort(sort) if passes_on_dependencies(&sort.input) => sort.clone(),
+        _ => return rule.rewrite(plan, config),
+    };
+    let (pruned, had_repeats) = (rule.rewrite(plan, config)?, drop_repeats(&mut whole.expr));
+    let is_sound = |Sort { expr, input, .. }: &Sort| {
+        let keys: Vec<_> = expr.iter().map(|key| key.expr.clone()).collect();
+        expr.len() >= whole.expr.len() || is_unique(input, &keys)
+    };
+    Ok(match &pruned.data {
+        LogicalPlan::Sort(sort) if !is_sound(sort) => {
+            Transformed::new_transformed(LogicalPlan::Sort(whole), had_repeats)
         }
-    }
-}
-
-impl OptimizerRule for WholeSorts {
-    fn name(&self) -> &str {
-        self.0.name()
-    }
-
-    fn apply_order(&self) -> Option<ApplyOrder> {
-        self.0.apply_order()
-    }
-
-    fn rewrite(
-        &self,
-        plan: LogicalPlan,
-        config: &dyn OptimizerConfig,
-    ) -> Result<Transformed<LogicalPlan>> {
-        let mut whole = match &plan {
-            LogicalPlan::Sort(sort)
-                if passes_on_dependencies(&sort.input)
-                    && EagerOptions::of(&config.options()).enabled =>
-            {
-                sort.clone()
-            }
-            _ => return self.0.rewrite(plan, config),
-        };
-        let (pruned, had_repeats) = (self.0.rewrite(plan, config)?, drop_repeats(&mut whole.expr));
-        let is_sound = |Sort { expr, input, .. }: &Sort| {
-            let keys: Vec<_> = expr.iter().map(|key| key.expr.clone()).collect();
-            expr.len() >= whole.expr.len() || is_unique(input, &keys)
-        };
-        Ok(match &pruned.data {
-            LogicalPlan::Sort(sort) if !is_sound(sort) => {
-                Transformed::new_transformed(LogicalPlan::Sort(whole), had_repeats)
-            }
-            _ => pruned,
-        })
-    }
+        _ => pruned,
+    })
 }

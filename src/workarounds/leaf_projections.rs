@@ -4,14 +4,11 @@
 //! one a generated column twice, or leave a node with the schema that it had before. That
 //! depends on the shape of the plan, and on how often they have run.
 
-use std::sync::Arc;
-
 use datafusion::common::tree_node::Transformed;
 use datafusion::common::{Column, Result};
 use datafusion::logical_expr::{Expr, ExpressionPlacement, LogicalPlan};
-use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
+use datafusion::optimizer::OptimizerConfig;
 
-use crate::EagerOptions;
 use crate::algebra::expr::is_within;
 use crate::algebra::plan::{any_expr, any_node, for_each_node};
 use crate::declare::Rule;
@@ -25,47 +22,23 @@ pub(crate) fn is_leaf_expression(expr: &Expr) -> bool {
         && expr.placement() == ExpressionPlacement::MoveTowardsLeafNodes
 }
 
-/// Stands in for one of those rules, and keeps only the results that are sound.
-#[derive(Debug)]
-pub(crate) struct Checked(Rule);
-
-impl Checked {
-    pub fn wrap(rule: &mut Rule) {
-        if matches!(
-            rule.name(),
-            "extract_leaf_expressions" | "push_down_leaf_projections"
-        ) {
-            *rule = Arc::new(Self(Arc::clone(rule)));
-        }
+/// Runs one of those rules, and keeps only the results that are sound.
+pub(crate) fn keep_sound_moves(
+    rule: &Rule,
+    plan: LogicalPlan,
+    config: &dyn OptimizerConfig,
+) -> Result<Transformed<LogicalPlan>> {
+    let may_move = match rule.apply_order() {
+        None => any_node(&plan, |node| any_expr(node, is_leaf_expression)),
+        Some(_) => any_expr(&plan, |expr| is_leaf_expression(expr) || is_extracted(expr)),
+    };
+    if !may_move {
+        return rule.rewrite(plan, config);
     }
-}
-
-impl OptimizerRule for Checked {
-    fn name(&self) -> &str {
-        self.0.name()
-    }
-
-    fn apply_order(&self) -> Option<ApplyOrder> {
-        self.0.apply_order()
-    }
-
-    fn rewrite(
-        &self,
-        plan: LogicalPlan,
-        config: &dyn OptimizerConfig,
-    ) -> Result<Transformed<LogicalPlan>> {
-        let may_move = match self.apply_order() {
-            None => any_node(&plan, |node| any_expr(node, is_leaf_expression)),
-            Some(_) => any_expr(&plan, |expr| is_leaf_expression(expr) || is_extracted(expr)),
-        };
-        if !may_move || !EagerOptions::of(&config.options()).enabled {
-            return self.0.rewrite(plan, config);
-        }
-        Ok(match self.0.rewrite(plan.clone(), config) {
-            Ok(moved) if !moved.transformed || is_faithful(&moved.data, &plan) => moved,
-            _ => Transformed::no(plan),
-        })
-    }
+    Ok(match rule.rewrite(plan.clone(), config) {
+        Ok(moved) if !moved.transformed || is_faithful(&moved.data, &plan) => moved,
+        _ => Transformed::no(plan),
+    })
 }
 
 fn is_extracted(expr: &Expr) -> bool {
