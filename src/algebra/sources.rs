@@ -83,6 +83,15 @@ pub(crate) fn can_rescan_all(plan: &LogicalPlan) -> bool {
     )
 }
 
+/// Whether the scans of `plan` can be planned a second time, before any has run. Planning one of
+/// DataFusion's streams reads nothing.
+pub(crate) fn can_plan_again(plan: &LogicalPlan) -> bool {
+    !any_node(
+        plan,
+        |node| matches!(node, LogicalPlan::TableScan(scan) if !can_rescan(scan) && !is_stream(scan)),
+    )
+}
+
 /// Whether two runs of `plan` are sure to give the same rows.
 pub(crate) fn is_repeatable(plan: &LogicalPlan) -> bool {
     !any_node(plan, |node| match node {

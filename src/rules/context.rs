@@ -19,7 +19,7 @@ use crate::declare::is_preparing;
 use crate::explain::{Reason, journal};
 use crate::statistics::Snapshot;
 use crate::workarounds::hazards::hazard;
-use crate::workarounds::nullability::with_true_nullability;
+use crate::workarounds::nullability::{is_outdated, with_true_nullability};
 use crate::workarounds::scan_functions::has_nested_call;
 use crate::workarounds::short_circuits::harden_conditions;
 
@@ -78,14 +78,15 @@ impl<'a> Context<'a> {
         if is_preparing(config) {
             return Transformed::no(plan);
         }
+        let finder = host.finder(&config.options());
         let statistics = match LOADED.try_with(Snapshot::clone) {
             Ok(loaded) => loaded,
             Err(_) if !has_choices(&plan) => Snapshot::default(),
-            Err(_) => match host.finder(&config.options()).at_hand(&plan) {
-                // The query planner will load the rest, and run the rule then.
-                (_, true) if host.has_planner() => return Transformed::no(plan),
-                (at_hand, _) => at_hand,
-            },
+            // The query planner will load the rest, and run the rule then.
+            Err(_) if host.has_planner() && finder.could_load(&plan) => {
+                return Transformed::no(plan);
+            }
+            Err(_) => finder.at_hand(&plan),
         };
         if is_correlated(&plan) {
             return Transformed::no(plan);
@@ -120,6 +121,10 @@ impl<'a> Context<'a> {
                 if let Some(rewritten) = rewritten {
                     return Transformed::yes(rewritten);
                 }
+            }
+            (Err(_), _) if any_node(&plan, is_outdated) => {
+                let reason = Reason::Unsupported("a column that is wrongly declared NOT NULL");
+                journal::note(name, || "the query".into(), Some(reason));
             }
             (Err(error), _) => journal::note(name, || "the query".into(), Some(error.into())),
         }

@@ -21,7 +21,7 @@ use super::list::{self, Place};
 use super::loaded::Loaded;
 use crate::algebra::captured::Repeat;
 use crate::algebra::plan::any_node;
-use crate::algebra::sources::can_rescan_all;
+use crate::algebra::sources::{can_plan_again, can_rescan_all};
 use crate::declare::Rule;
 use crate::explain::{Decision, journal};
 use crate::options::runs_on_cluster;
@@ -127,7 +127,7 @@ impl QueryPlanner for Planner {
         };
         let written = loaded.attach(plan.clone())?;
         let finished = finish(&self.host, written.clone(), &loaded, state)?;
-        let can_retry = can_rescan_all(&written) && finished != written;
+        let can_retry = can_plan_again(&written) && finished != written;
         match self.with_choices(finished, &loaded, state).await {
             // DataFusion cannot plan every valid plan, and the query did not ask for this one.
             Err(error) if can_retry => {

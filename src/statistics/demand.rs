@@ -33,6 +33,17 @@ impl Demand {
         demands
     }
 
+    /// The table of `scan`, with nothing wanted of it yet.
+    pub fn new(scan: &TableScan) -> Option<Self> {
+        Some(Self {
+            name: scan.table_name.clone(),
+            provider: provider(scan)?,
+            columns: BTreeSet::new(),
+            scans: vec![],
+            is_filtered: false,
+        })
+    }
+
     pub fn everything(self) -> Self {
         let columns = (0..self.provider.schema().fields().len()).collect();
         Self { columns, ..self }
@@ -159,31 +170,23 @@ fn positions(exprs: &[Expr], schema: &DFSchema) -> BTreeSet<usize> {
 }
 
 fn add(scan: &TableScan, wanted: &BTreeSet<usize>, is_filtered: bool, demands: &mut Vec<Demand>) {
-    let Some(provider) = provider(scan) else {
+    let Some(new) = Demand::new(scan) else {
         return;
     };
-    let schema = provider.schema();
+    let schema = new.provider.schema();
     let projected = wanted.iter().filter_map(|i| match &scan.projection {
         Some(projection) => projection.get(*i).copied(),
         None => Some(*i),
     });
     let filtered = scan.filters.iter().flat_map(Expr::column_refs);
     let filtered = filtered.filter_map(|column| schema.index_of(&column.name).ok());
-    let columns: BTreeSet<_> = projected.chain(filtered).collect();
-
-    let same = |demand: &&mut Demand| address(&demand.provider) == address(&provider);
-    match demands.iter_mut().find(same) {
-        None => demands.push(Demand {
-            name: scan.table_name.clone(),
-            provider,
-            columns,
-            scans: vec![scan.clone()],
-            is_filtered,
-        }),
-        Some(demand) => {
-            demand.columns.extend(columns);
-            demand.is_filtered |= is_filtered;
-            demand.scans.push(scan.clone());
-        }
-    }
+    let is_same = |demand: &Demand| address(&demand.provider) == address(&new.provider);
+    let index = demands.iter().position(is_same).unwrap_or_else(|| {
+        demands.push(new);
+        demands.len() - 1
+    });
+    let demand = &mut demands[index];
+    demand.columns.extend(projected.chain(filtered));
+    demand.is_filtered |= is_filtered;
+    demand.scans.push(scan.clone());
 }

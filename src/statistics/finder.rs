@@ -26,6 +26,7 @@ use super::table::Table;
 use super::{deadline, first_rows, inspect, memory, reach};
 use crate::EagerOptions;
 use crate::algebra::captured::{Repeat, Scan};
+use crate::algebra::plan::any_node;
 use crate::algebra::sources::{address, parquet_listing};
 use crate::explain::Provenance;
 use crate::options::runs_on_cluster;
@@ -76,14 +77,21 @@ impl<'a> Finder<'a> {
         }
     }
 
-    /// The statistics to be had without I/O, and whether planning the scans could find more.
-    pub fn at_hand(&self, plan: &LogicalPlan) -> (Snapshot, bool) {
-        let (mut snapshot, mut more) = (Snapshot::default(), false);
+    /// Whether planning the scans of `plan` could find more than is [at hand](Self::at_hand).
+    pub fn could_load(&self, plan: &LogicalPlan) -> bool {
+        any_node(plan, |node| match node {
+            LogicalPlan::TableScan(scan) => Demand::new(scan)
+                .is_some_and(|demand| self.analyzed(&demand).is_none() && self.inspects(&demand)),
+            _ => false,
+        })
+    }
+
+    /// The statistics to be had without I/O.
+    pub fn at_hand(&self, plan: &LogicalPlan) -> Snapshot {
+        let mut snapshot = Snapshot::default();
         let demands = Demand::of(plan);
         for demand in &demands {
-            let analyzed = self.analyzed(demand);
-            more |= analyzed.is_none() && self.inspects(demand);
-            if let Some(table) = self.without_io(demand).or(analyzed) {
+            if let Some(table) = self.without_io(demand).or_else(|| self.analyzed(demand)) {
                 snapshot.add(address(&demand.provider), table);
             }
         }
@@ -92,7 +100,7 @@ impl<'a> Finder<'a> {
                 wanted.add_to(&mut snapshot, rows);
             }
         }
-        (snapshot, more)
+        snapshot
     }
 
     /// Up-to-date statistics, the tables whose scans were planned for them, and whether that

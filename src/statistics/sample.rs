@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::{Array, ArrayRef, AsArray, make_comparator};
 use datafusion::arrow::buffer::{BooleanBuffer, NullBuffer};
-use datafusion::arrow::compute::{SortOptions, cast};
+use datafusion::arrow::compute::{SortOptions, cast, filter};
 use datafusion::arrow::datatypes::{DataType, Float64Type};
 use datafusion::arrow::record_batch::RecordBatch;
 use datafusion::common::{DFSchema, HashMap, HashSet, Result, ScalarValue};
@@ -278,16 +278,15 @@ impl Selection {
 
     /// The values of `expr` among the rows, if they are numbers, dates or times.
     fn numbers(&self, expr: &Expr) -> Option<Vec<f64>> {
-        let mut values = self.rows.evaluate(expr).filter(|_| self.is_telling())?;
+        let values = self.is_telling().then(|| self.rows.evaluate(expr))??;
+        let mut values = filter(&values, &self.mask.clone().into()).ok()?;
         match values.data_type() {
             t if t.is_temporal() => values = cast(&values, &DataType::Int64).ok()?,
             t if t.is_numeric() => {}
             _ => return None,
         }
         let values = cast(&values, &DataType::Float64).ok()?;
-        let values = values.as_primitive::<Float64Type>();
-        let passed = self.mask.set_indices().filter(|row| values.is_valid(*row));
-        let numbers = passed.map(|row| values.value(row));
+        let numbers = values.as_primitive::<Float64Type>().iter().flatten();
         Some(numbers.filter(|n| n.abs() < 1e300).collect())
     }
 
