@@ -28,7 +28,7 @@ use crate::workarounds::nullability::{well_declared, without_truth_tests};
 
 const NAME: &str = "eager_distinct_groups";
 
-/// Below this many groups, DataFusion's set for each group is as fast.
+/// An estimate of the groups up to which DataFusion's set for each group is as fast.
 const MIN_GROUPS: f64 = 2000.0;
 /// Each key and argument takes a bit of `__grouping_id`.
 const MAX_KEYS: usize = 32;

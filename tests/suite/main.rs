@@ -8,6 +8,7 @@ mod plans;
 mod property;
 mod pruning;
 mod rooms;
+mod scans;
 mod sharing;
 mod slt;
 mod splits;

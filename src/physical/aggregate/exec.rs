@@ -7,12 +7,20 @@ use datafusion::execution::SendableRecordBatchStream;
 
 use datafusion::physical_plan::aggregates::AggregateExec;
 use datafusion::physical_plan::{
-    Distribution, InputDistributionRequirements, InputOrderMode, PlanProperties,
+    Distribution, ExecutionPlanProperties, InputDistributionRequirements, InputOrderMode,
+    PlanProperties,
 };
 
 use super::stream::{Duty, Grouper};
 use crate::physical::batches::Plan;
 use crate::physical::substitute::{Substitute, SubstituteExec, Task};
+
+/// Whether `stock` can emit its groups as they end. It also takes a constant key for a sorted one.
+pub(super) fn streams(stock: &AggregateExec) -> bool {
+    let input = stock.input();
+    *stock.input_order_mode() != InputOrderMode::Linear
+        && (input.output_ordering().is_some() || input.boundedness().is_unbounded())
+}
 
 /// Computes what `stock` does, or as much of it as its [`Duty`] asks for.
 #[derive(Debug)]
@@ -66,10 +74,9 @@ impl Substitute for Grouping {
         }
     }
 
-    /// An input that is sorted by the keys lets stock's operator stream.
     fn again(&self, stock: &Plan) -> Option<Self> {
         let stock = stock.downcast_ref::<AggregateExec>()?;
-        (*stock.input_order_mode() == InputOrderMode::Linear).then(|| Self {
+        (!streams(stock)).then(|| Self {
             stock: Arc::new(stock.clone()),
             duty: self.duty,
         })

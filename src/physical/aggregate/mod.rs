@@ -32,10 +32,10 @@ use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::config::ConfigOptions;
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_optimizer::sanity_checker::SanityCheckPlan;
+use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode};
 use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
 use datafusion::physical_plan::repartition::RepartitionExec;
-use datafusion::physical_plan::{ExecutionPlan, InputOrderMode};
 
 use super::batches::Plan;
 use super::groups::Words;
@@ -43,7 +43,7 @@ use super::shared;
 use super::substitute::{operator_rule, unchanged};
 use crate::EagerOptions;
 use crate::algebra::names::Halves;
-use exec::Grouping;
+use exec::{Grouping, streams};
 use stream::Duty;
 
 operator_rule! {
@@ -69,7 +69,7 @@ fn plain(node: &Plan) -> Option<&AggregateExec> {
     let is_plain = !keys.is_empty()
         && (!keys.has_grouping_set() || *aggregate.mode() == AggregateMode::Partial)
         && aggregate.limit_options().is_none()
-        && *aggregate.input_order_mode() == InputOrderMode::Linear
+        && !streams(aggregate)
         && calls.all(|call| {
             call.groups_accumulator_supported()
                 && !call.is_distinct()

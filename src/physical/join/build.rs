@@ -27,7 +27,7 @@ use super::shape::Shape;
 use crate::physical::batches::{Plan, replay};
 use crate::physical::substitute::Task;
 
-/// A nested loop tests this many rows against a probe row in the time of one search.
+/// An estimate of the rows that a nested loop tests against a probe row in the time of one search.
 const FEW_ROWS: usize = 8;
 
 /// So many plain hash joins, which gain least by their index, share what one other join may take.

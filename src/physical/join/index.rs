@@ -14,7 +14,7 @@ use super::ranks::Rank;
 use super::sorted::Sorted;
 use crate::physical::batches::evaluate;
 
-/// With fewer rows a key than this, testing each pair is faster than sorting and searching.
+/// An estimate of the rows a key from which sorting and searching beats testing each pair.
 const ROWS_TO_SORT: usize = 8;
 
 /// What a branch needs to know of the rows of one input.

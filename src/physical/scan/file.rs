@@ -70,7 +70,7 @@ impl Scan {
     /// The rows of `file` by DataFusion's reader, or those that are `left` of them.
     fn on_stock(&self, mut file: PartitionedFile, left: Option<ParquetAccessPlan>) -> Rows {
         let metric = MetricBuilder::new(self.source.metrics());
-        metric.counter("left_to_stock", self.partition).add(1);
+        metric.counter("files_left_to_stock", self.partition).add(1);
         left.map(|left| file.extensions.insert(left));
         let mut config = self.config.clone();
         config.file_groups = vec![FileGroup::new(vec![file])];

@@ -8,8 +8,8 @@ use datafusion::arrow::array::{ArrayRef, RecordBatch};
 use datafusion::common::Result;
 use datafusion::execution::SendableRecordBatchStream;
 use datafusion::execution::memory_pool::MemoryConsumer;
-use datafusion::physical_plan::ExecutionPlanProperties;
 use datafusion::physical_plan::coop::CooperativeExec;
+use datafusion::physical_plan::{ExecutionPlanProperties, PlanProperties};
 use futures::{StreamExt, stream};
 use parking_lot::Mutex;
 
@@ -108,6 +108,11 @@ impl Substitute for Tap {
             "{text}: keys=[{}]",
             list(self.keys.iter().map(|key| &key.0))
         )
+    }
+
+    /// Its input's own, so that the operators above need not work theirs out again.
+    fn properties(&self, stock: &Plan) -> Arc<PlanProperties> {
+        Arc::clone(stock.children().pop().unwrap_or(stock).properties())
     }
 
     /// The scans cannot be reached from here, so the copy must keep their sieves up to date.

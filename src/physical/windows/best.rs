@@ -20,7 +20,7 @@ use crate::physical::groups::Groups;
 use crate::physical::substitute::Task;
 
 /// The rows are passed on as they come once, after so many, this share of them is still kept.
-/// Grouping a row takes about a tenth of the time of sorting and ranking it.
+/// An estimate: it takes grouping a row for a tenth of the work of sorting and ranking it.
 const FUTILE: [(usize, f64); 2] = [(50_000, 0.98), (1_000_000, 0.8)];
 /// Rows that have dropped out are cleared away when the held rows have doubled, plus this many.
 const SLACK: usize = 10_000;

@@ -23,5 +23,6 @@ mod normalization;
 mod operator;
 mod realistic;
 mod relations;
+mod scans;
 mod sharing;
 mod tables;

@@ -8,13 +8,13 @@ use datafusion::arrow::compute::cast;
 use datafusion::arrow::datatypes::{DataType, TimeUnit};
 use datafusion::datasource::MemTable;
 use datafusion::error::Result;
-use datafusion::physical_plan::{ExecutionPlan, collect, displayable};
+use datafusion::physical_plan::{ExecutionPlan, collect};
 use datafusion::prelude::SessionContext;
 
 use super::campaign::seeds;
 use super::dice::Dice;
 use crate::support::answer::Answer;
-use crate::support::{Mode, execute};
+use crate::support::{Mode, counter, execute, text};
 
 const TYPES: [DataType; 12] = [
     DataType::Boolean,
@@ -123,26 +123,11 @@ fn table(dice: &Dice, types: &[DataType]) -> Result<Arc<MemTable>> {
     )?))
 }
 
-/// The sum of a counter over the operators of `plan`.
-fn counter(plan: &Arc<dyn ExecutionPlan>, name: &str) -> usize {
-    let own = plan.metrics().and_then(|metrics| metrics.sum_by_name(name));
-    let below: usize = plan
-        .children()
-        .into_iter()
-        .map(|input| counter(input, name))
-        .sum();
-    own.map_or(0, |value| value.as_usize()) + below
-}
-
 /// Runs `sql`, and returns its plan with the metrics.
 async fn ran(ctx: &SessionContext, sql: &str) -> Result<Arc<dyn ExecutionPlan>> {
     let plan = ctx.sql(sql).await?.create_physical_plan().await?;
     collect(Arc::clone(&plan), ctx.task_ctx()).await?;
     Ok(plan)
-}
-
-fn text(plan: &Arc<dyn ExecutionPlan>) -> String {
-    displayable(plan.as_ref()).indent(false).to_string()
 }
 
 #[tokio::test]

@@ -30,7 +30,13 @@ fn generate(dice: &Dice) -> Case {
     let from = relations.join(relations.table(), relations.tree(dice.pick(&[1, 1, 2])));
     let source = format!("{}{}", from.sql, relations.filter(&from.scope, 0.3));
     let [k, v, w] = [from.scope.key(), from.scope.small(), from.scope.integer()];
-    let body = match dice.below(5) {
+    let body = match dice.below(6) {
+        5 => {
+            let branch =
+                |k, v| format!("SELECT ({k}) + 0 AS k, ({v}) + 0 AS v, {w} AS w FROM {source}");
+            let union = dice.pick(&["UNION", "UNION ALL"]);
+            format!("{} {union} {}", branch(&k, &v), branch(&v, &k))
+        }
         0 | 1 => format!("SELECT {k} AS k, {v} AS v, {w} AS w FROM {source}"),
         2 => format!(
             "SELECT {k} AS k, {v} AS v, rank() OVER (PARTITION BY {k} ORDER BY {v}) AS w FROM {source}"

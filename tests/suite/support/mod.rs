@@ -6,7 +6,10 @@ pub mod providers;
 pub mod shops;
 pub mod store;
 
+use std::sync::Arc;
+
 use datafusion::error::Result;
+use datafusion::physical_plan::{ExecutionPlan, displayable};
 use datafusion::prelude::{SessionConfig, SessionContext};
 use datafusion_eager::{Explanation, Reason};
 
@@ -83,4 +86,20 @@ pub async fn is_pushed(ctx: &SessionContext, sql: &str) -> Result<bool> {
 pub fn assert_same(expected: &answer::Answer, found: &answer::Answer) {
     let difference = expected.difference(found);
     assert_eq!(difference, None, "\nexpected {expected}\nfound {found}");
+}
+
+/// The sum of a counter over the operators of `plan`.
+pub fn counter(plan: &Arc<dyn ExecutionPlan>, name: &str) -> usize {
+    let own = plan.metrics().and_then(|metrics| metrics.sum_by_name(name));
+    let below: usize = plan
+        .children()
+        .into_iter()
+        .map(|input| counter(input, name))
+        .sum();
+    own.map_or(0, |value| value.as_usize()) + below
+}
+
+/// A physical plan as `EXPLAIN` prints it.
+pub fn text(plan: &Arc<dyn ExecutionPlan>) -> String {
+    displayable(plan.as_ref()).indent(false).to_string()
 }

@@ -5,18 +5,18 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::ArrayRef;
 use datafusion::arrow::datatypes::DataType;
-use datafusion::common::{Result, exec_datafusion_err};
+use datafusion::common::Result;
 use datafusion::parquet::basic::Encoding;
 use datafusion::parquet::column::page::{Page, PageReader};
 use datafusion::parquet::file::metadata::ColumnChunkMetaData;
 
 use super::page::DataPage;
-use super::values::{Stored, Values};
+use super::values::{Stored, Values, damaged};
 
 /// Text that takes more bytes a row than this is mostly not in a dictionary. Arrow's reader
 /// is faster on that, since it checks the UTF-8 of a whole page at once.
 const CODED_TEXT_BYTES: i64 = 4;
-/// From this part of the rows on, decoding all keys is faster than finding each.
+/// An estimate: from one row in so many on, decoding all keys is faster than finding each.
 const DENSE: usize = 3;
 
 /// Rows within one page.
@@ -100,8 +100,7 @@ impl KeyedColumn {
     }
 
     fn next_page(&mut self) -> Result<Page> {
-        let page = self.pages.get_next_page()?;
-        page.ok_or_else(|| exec_datafusion_err!("a column has too few pages"))
+        self.pages.get_next_page()?.ok_or_else(damaged)
     }
 
     /// Goes on to the page of `row`, and gives the first row after that page.

@@ -4,12 +4,12 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use datafusion::common::{Result, exec_datafusion_err, not_impl_err};
+use datafusion::common::{Result, not_impl_err};
 use datafusion::parquet::basic::Encoding;
 use datafusion::parquet::column::page::Page;
 
 use super::runs::Runs;
-use super::values::Values;
+use super::values::{Values, damaged};
 
 /// Which rows of a page are not NULL. Only those have a value in it.
 struct Validity {
@@ -21,7 +21,8 @@ struct Validity {
 impl Validity {
     /// Gives `None` if no row is NULL.
     fn new(levels: Bytes, rows: usize) -> Result<Option<Self>> {
-        let (words, mut total) = (Runs::new(levels, 1)?.into_bitmap(rows)?, 0_u32);
+        let words = Runs::new(levels, 1).and_then(|levels| levels.into_bitmap(rows));
+        let (words, mut total) = (words.ok_or_else(damaged)?, 0_u32);
         if words.iter().all(|word| *word == u64::MAX) {
             return Ok(None);
         }
@@ -33,27 +34,31 @@ impl Validity {
         Ok(Some(Self { words, before }))
     }
 
+    #[inline]
     fn is_valid(&self, row: usize) -> bool {
         self.words[row / 64] >> (row % 64) & 1 == 1
     }
 
     /// How many values the rows before `row` have.
+    #[inline]
     fn rank(&self, row: usize) -> usize {
         let below = self.words[row / 64] & ((1 << (row % 64)) - 1);
         (self.before[row / 64] + below.count_ones()) as usize
     }
 
     /// Appends a key for each of `rows`: the next of `keys`, or else `null`.
-    fn spread(&self, mut rows: Range<usize>, mut keys: &[u32], null: u32, out: &mut Vec<u32>) {
-        while !rows.is_empty() {
-            let count = rows.len().min(64 - rows.start % 64);
-            let (mut word, mut used) = (self.words[rows.start / 64] >> (rows.start % 64), 0);
-            out.extend((0..count).map(|_| {
-                let (key, is_valid) = (keys.get(used).map_or(null, |key| *key), word & 1 == 1);
+    fn spread(&self, rows: Range<usize>, mut keys: &[u32], null: u32, out: &mut Vec<u32>) {
+        let (start, mut row) = (out.len(), rows.start);
+        out.resize(start + rows.len(), null);
+        while row < rows.end {
+            let count = (rows.end - row).min(64 - row % 64);
+            let (mut word, mut used) = (self.words[row / 64] >> (row % 64), 0);
+            for slot in &mut out[start + row - rows.start..][..count] {
+                let (key, is_valid) = (*keys.get(used).unwrap_or(&null), word & 1 == 1);
+                *slot = std::hint::select_unpredictable(is_valid, key, null);
                 (word, used) = (word >> 1, used + usize::from(is_valid));
-                std::hint::select_unpredictable(is_valid, key, null)
-            }));
-            (keys, rows.start) = (&keys[used..], rows.start + count);
+            }
+            (keys, row) = (&keys[used..], row + count);
         }
     }
 }
@@ -80,7 +85,7 @@ impl DataPage {
         let (encoding, mut data) = (page.encoding(), page.buffer().clone());
         let mut cut = |bytes: usize| match bytes <= data.len() {
             true => Ok(data.split_to(bytes)),
-            false => Err(exec_datafusion_err!("a page is cut short")),
+            false => Err(damaged()),
         };
         let levels = match page {
             _ if page.num_values() as usize != rows => return not_impl_err!("a repeated column"),
@@ -105,7 +110,7 @@ impl DataPage {
             (Encoding::PLAIN, _) => (Arc::new(plain(&data, count)?), None),
             (Encoding::RLE_DICTIONARY | Encoding::PLAIN_DICTIONARY, Some(dictionary)) => {
                 let width = data.first().copied().unwrap_or(0);
-                let keys = Runs::new(data.slice(data.len().min(1)..), width)?;
+                let keys = Runs::new(data.slice(data.len().min(1)..), width).ok_or_else(damaged)?;
                 (Arc::clone(dictionary), Some(keys))
             }
             _ => return not_impl_err!("a page in the encoding {encoding}"),
@@ -124,7 +129,7 @@ impl DataPage {
         let mut read = |places: Range<usize>, out: &mut Vec<u32>| {
             let start = out.len();
             match &mut self.keys {
-                Some(keys) => keys.read(places, out)?,
+                Some(keys) => keys.read(places, out).ok_or_else(damaged)?,
                 None => out.extend(places.start as u32..places.end as u32),
             }
             verify(&out[start..], null)
@@ -132,7 +137,7 @@ impl DataPage {
         let Some(validity) = &self.validity else {
             return read(rows, out);
         };
-        let mut keys = Vec::with_capacity(rows.len());
+        let mut keys = vec![];
         read(
             validity.rank(rows.start)..validity.rank(rows.end),
             &mut keys,
@@ -158,7 +163,7 @@ impl DataPage {
         }
         let keys = &mut out[start..];
         if let Some(runs) = &mut self.keys {
-            runs.pick(keys)?;
+            runs.pick(keys).ok_or_else(damaged)?;
         }
         verify(keys, null)?;
         if let Some(valid) = &self.validity {
@@ -174,7 +179,7 @@ impl DataPage {
 fn verify(keys: &[u32], values: u32) -> Result<()> {
     // Without an early exit, the loop is vectorized.
     match keys.iter().fold(false, |any, key| any | (*key >= values)) {
-        true => Err(exec_datafusion_err!("a key is not in its dictionary")),
+        true => Err(damaged()),
         false => Ok(()),
     }
 }

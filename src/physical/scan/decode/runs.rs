@@ -3,7 +3,6 @@
 use std::ops::Range;
 
 use bytes::Bytes;
-use datafusion::common::{Result, exec_datafusion_err};
 
 /// Numbers are packed in groups of eight.
 const GROUP: usize = 8;
@@ -17,7 +16,8 @@ enum Run {
     Packed(usize),
 }
 
-/// Reads the numbers of one page, from front to back.
+/// Reads the numbers of one page, from front to back. Its methods give `None` if the page ends
+/// before they do.
 pub(super) struct Runs {
     data: Bytes,
     /// The bits of a number.
@@ -30,32 +30,32 @@ pub(super) struct Runs {
 }
 
 impl Runs {
-    pub fn new(data: Bytes, width: u8) -> Result<Self> {
-        match u32::from(width) <= u32::BITS {
-            true => Ok(Self {
-                data,
-                width: width.into(),
-                next: 0,
-                run: Run::Repeated(0),
-                span: 0..0,
-            }),
-            false => Err(exec_datafusion_err!("a page has keys of {width} bits")),
-        }
+    pub fn new(data: Bytes, width: u8) -> Option<Self> {
+        (u32::from(width) <= u32::BITS).then(|| Self {
+            data,
+            width: width.into(),
+            next: 0,
+            run: Run::Repeated(0),
+            span: 0..0,
+        })
     }
 
+    #[inline(always)]
     fn header(&mut self) -> Option<usize> {
-        let mut header = 0;
-        for shift in (0..u32::BITS).step_by(7) {
+        let (mut header, mut shift) = (0, 0);
+        while shift < u32::BITS {
             let byte = *self.data.get(self.next)?;
             self.next += 1;
             header |= usize::from(byte & 0x7f) << shift;
             if byte < 0x80 {
                 return Some(header);
             }
+            shift += 7;
         }
         None
     }
 
+    #[inline(always)]
     fn advance(&mut self) -> Option<()> {
         let header = self.header()?;
         let (start, left) = (self.next, self.data.len() - self.next);
@@ -77,14 +77,12 @@ impl Runs {
     }
 
     /// Goes on to the run that holds number `place`.
-    #[inline]
-    fn seek(&mut self, place: usize) -> Result<()> {
+    #[inline(always)]
+    fn seek(&mut self, place: usize) -> Option<()> {
         while place >= self.span.end {
-            if self.advance().is_none() {
-                return Err(exec_datafusion_err!("a page ends before its values do"));
-            }
+            self.advance()?;
         }
-        Ok(())
+        Some(())
     }
 
     fn mask(&self) -> u32 {
@@ -92,7 +90,7 @@ impl Runs {
     }
 
     /// The 57 bits or more from `bit` on, with zeros past the end.
-    #[inline]
+    #[inline(always)]
     fn bits(&self, bit: usize) -> u64 {
         let rest = self.data.get(bit / 8..).unwrap_or_default();
         let word = match rest.first_chunk() {
@@ -102,47 +100,58 @@ impl Runs {
         word >> (bit % 8)
     }
 
-    #[inline]
+    #[inline(always)]
     fn number(&self, bit: usize) -> u32 {
         self.bits(bit) as u32 & self.mask()
     }
 
     /// Appends the numbers at `places`, which come after all that were read before.
-    pub fn read(&mut self, mut places: Range<usize>, out: &mut Vec<u32>) -> Result<()> {
-        let (width, mask) = (self.width, self.mask());
-        let lanes: [_; GROUP] = std::array::from_fn(|lane| lane * width);
-        out.reserve(places.len());
-        while !places.is_empty() {
-            self.seek(places.start)?;
-            let mut at = places.start - self.span.start;
-            places.start = places.end.min(self.span.end);
-            let end = places.start - self.span.start;
-            let offset = match self.run {
+    pub fn read(&mut self, places: Range<usize>, out: &mut Vec<u32>) -> Option<()> {
+        let (start, mut place) = (out.len(), places.start);
+        // Whole groups are written, so that short runs need no loop of their own.
+        out.resize(start + places.len() + 2 * GROUP, 0);
+        while place < places.end {
+            self.seek(place)?;
+            let count = places.end.min(self.span.end) - place;
+            let rest = &mut out[start + place - places.start..];
+            match self.run {
                 Run::Repeated(number) => {
-                    out.resize(out.len() + end - at, number);
-                    continue;
+                    let blocks = rest.as_chunks_mut::<{ 2 * GROUP }>().0;
+                    blocks[..count.div_ceil(2 * GROUP)].fill([number; 2 * GROUP]);
                 }
-                Run::Packed(offset) => offset,
-            };
-            while at < end {
-                let rest = self.data.get(offset + at / GROUP * width..);
-                match rest.and_then(<[u8]>::first_chunk) {
-                    Some(group) if at % GROUP == 0 && at + GROUP <= end => {
-                        out.extend_from_slice(&lanes.map(|bit| lane(group, bit) & mask));
-                        at += GROUP;
+                Run::Packed(offset) => self.unpack(offset, place - self.span.start, count, rest),
+            }
+            place += count;
+        }
+        out.truncate(start + places.len());
+        Some(())
+    }
+
+    /// Writes `count` numbers of the run at `offset` from its `first` on, and perhaps a few more.
+    #[inline(always)]
+    fn unpack(&self, offset: usize, first: usize, count: usize, out: &mut [u32]) {
+        let (width, mask, mut done) = (self.width, self.mask(), 0);
+        while done < count {
+            let place = first + done;
+            let group = self.data.get(offset + place / GROUP * width..);
+            let group = group.and_then(<[u8]>::first_chunk);
+            match group.zip(out[done..].first_chunk_mut::<GROUP>()) {
+                Some((group, numbers)) if place.is_multiple_of(GROUP) => {
+                    for (index, number) in numbers.iter_mut().enumerate() {
+                        *number = lane(group, index * width) & mask;
                     }
-                    _ => {
-                        out.push(self.number(offset * 8 + at * width));
-                        at += 1;
-                    }
+                    done += GROUP;
+                }
+                _ => {
+                    out[done] = self.number(offset * 8 + place * width);
+                    done += 1;
                 }
             }
         }
-        Ok(())
     }
 
     /// Replaces each of `places`, which do not descend, by the number there.
-    pub fn pick(&mut self, places: &mut [u32]) -> Result<()> {
+    pub fn pick(&mut self, places: &mut [u32]) -> Option<()> {
         for place in places {
             self.seek(*place as usize)?;
             *place = match self.run {
@@ -152,11 +161,11 @@ impl Runs {
                 }
             };
         }
-        Ok(())
+        Some(())
     }
 
     /// The first `count` numbers, which have one bit each, as words. Any other bits are set.
-    pub fn into_bitmap(mut self, count: usize) -> Result<Vec<u64>> {
+    pub fn into_bitmap(mut self, count: usize) -> Option<Vec<u64>> {
         const STEP: usize = 56;
         let mut words = vec![u64::MAX; count / 64 + 2];
         while self.span.end < count {
@@ -176,12 +185,12 @@ impl Runs {
                 bit += STEP;
             }
         }
-        Ok(words)
+        Some(words)
     }
 }
 
 /// The bits of `group` from `bit` on. The remainder tells the compiler that they are in bounds.
-#[inline]
+#[inline(always)]
 fn lane(group: &[u8; GROUP_BYTES], bit: usize) -> u32 {
     let word = group[bit / 8 % 32..].first_chunk().copied();
     (u64::from_le_bytes(word.unwrap_or_default()) >> (bit % 8)) as u32

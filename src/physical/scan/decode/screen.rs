@@ -8,7 +8,7 @@ use datafusion::common::Result;
 use super::values::Values;
 use crate::physical::sideways::Check;
 
-/// A check that passes more of the rows than this costs more than it spares.
+/// An estimate of the share of passing rows from which a check costs more than it spares.
 const MOST_PASSING: f64 = 0.8;
 /// Such a check then sits out this many windows, since the rows may change.
 const REST: usize = 15;

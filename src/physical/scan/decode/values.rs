@@ -4,14 +4,15 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use datafusion::arrow::array::{
-    Array, ArrayData, ArrayRef, AsArray, StringViewBuilder, UInt32Array, make_array,
+    Array, ArrayData, ArrayRef, AsArray, Decimal128Array, StringViewBuilder, UInt32Array,
+    make_array,
 };
-use datafusion::arrow::buffer::{BooleanBuffer, Buffer, NullBuffer};
+use datafusion::arrow::buffer::{BooleanBuffer, Buffer, MutableBuffer, NullBuffer};
 use datafusion::arrow::compute::{cast, take};
 use datafusion::arrow::datatypes::{
     ArrowNativeType, DataType, Decimal128Type, Int32Type, Int64Type,
 };
-use datafusion::common::{Result, exec_datafusion_err};
+use datafusion::common::{DataFusionError, Result, exec_datafusion_err};
 use datafusion::parquet::basic::Type;
 use datafusion::parquet::schema::types::ColumnDescriptor;
 
@@ -34,6 +35,7 @@ impl Stored {
         let is_decimal = matches!(data_type, DataType::Decimal128(..));
         let has = |bytes| is_decimal || data_type.primitive_width() == Some(bytes);
         match (column.physical_type(), column.type_length()) {
+            _ if cfg!(target_endian = "big") => None,
             (Type::INT32 | Type::FLOAT, _) if has(4) => Some(Self::Short),
             (Type::INT64 | Type::DOUBLE, _) if has(8) => Some(Self::Long),
             (Type::FIXED_LEN_BYTE_ARRAY, bytes @ 1..=16) if is_decimal => {
@@ -62,18 +64,9 @@ impl Values {
             _ => data_type.clone(),
         };
         let array = match stored {
-            Stored::Short => {
-                let values = page.as_chunks().0.iter().copied().map(i32::from_le_bytes);
-                numbers(values, count, or_narrow(DataType::Int32))?
-            }
-            Stored::Long => {
-                let values = page.as_chunks().0.iter().copied().map(i64::from_le_bytes);
-                numbers(values, count, or_narrow(DataType::Int64))?
-            }
-            Stored::Decimal(bytes) => {
-                let values = (0..page.len() / bytes).map(|i| big_endian(&page[i * bytes..], bytes));
-                numbers(values, count, data_type.clone())?
-            }
+            Stored::Short => numbers::<i32>(page, count, or_narrow(DataType::Int32))?,
+            Stored::Long => numbers::<i64>(page, count, or_narrow(DataType::Int64))?,
+            Stored::Decimal(bytes) => decimals(page, count, bytes, data_type)?,
             Stored::Text if *data_type == DataType::Utf8View => text(page, count)?,
             Stored::Text => cast(&text(page, count)?, data_type)?,
         };
@@ -114,26 +107,36 @@ impl Values {
     }
 }
 
-fn cut_short<T>() -> Result<T> {
-    Err(exec_datafusion_err!("a page has too few values"))
+/// Users do not see this error: DataFusion's reader takes over, and gives its own.
+pub(super) fn damaged() -> DataFusionError {
+    exec_datafusion_err!("a page is not as its header says")
 }
 
-fn numbers<T: ArrowNativeType>(
-    values: impl ExactSizeIterator<Item = T>,
-    count: usize,
-    data_type: DataType,
-) -> Result<ArrayRef> {
-    if values.len() < count {
-        return cut_short();
-    }
-    let mut all = Vec::with_capacity(count + 1);
-    all.extend(values.take(count));
+/// Arrow's numbers are little-endian too.
+fn numbers<T: ArrowNativeType>(page: &[u8], count: usize, data_type: DataType) -> Result<ArrayRef> {
+    let bytes = page.get(..count * size_of::<T>()).ok_or_else(damaged)?;
+    let mut all = MutableBuffer::new(bytes.len() + size_of::<T>());
+    all.extend_from_slice(bytes);
     all.push(T::default());
     let data = ArrayData::builder(data_type).len(count + 1);
     Ok(make_array(data.add_buffer(all.into()).build()?))
 }
 
+fn decimals(page: &[u8], count: usize, bytes: usize, data_type: &DataType) -> Result<ArrayRef> {
+    if page.len() / bytes < count {
+        return Err(damaged());
+    }
+    let mut all = vec![0; count + 1];
+    for (index, value) in all[..count].iter_mut().enumerate() {
+        *value = big_endian(&page[index * bytes..], bytes);
+    }
+    Ok(Arc::new(
+        Decimal128Array::from(all).with_data_type(data_type.clone()),
+    ))
+}
+
 /// The signed number in the first `bytes` of `rest`.
+#[inline]
 fn big_endian(rest: &[u8], bytes: usize) -> i128 {
     let padded = rest.first_chunk().copied().unwrap_or_else(|| {
         let mut padded = [0; 16];
@@ -145,13 +148,13 @@ fn big_endian(rest: &[u8], bytes: usize) -> i128 {
 
 fn text(page: &Bytes, count: usize) -> Result<ArrayRef> {
     if count > page.len() / 4 || page.len() > i32::MAX as usize {
-        return cut_short();
+        return Err(damaged());
     }
     let mut views = StringViewBuilder::with_capacity(count + 1);
     let (block, mut rest) = (views.append_block(Buffer::from(page.clone())), &page[..]);
     for _ in 0..count {
         let Some((length, after)) = rest.split_first_chunk() else {
-            return cut_short();
+            return Err(damaged());
         };
         let length = u32::from_le_bytes(*length);
         views.try_append_view(block, (page.len() - after.len()) as u32, length)?;

@@ -36,7 +36,8 @@ pub async fn excuse_answer(
         ctx
     };
     let mut respelled = statement.clone();
-    respelled.last = statement.last.replace(" NOT IN (SELECT", " <> ALL (SELECT");
+    let respell = |sql: &str| sql.replace(" NOT IN (SELECT", " <> ALL (SELECT");
+    (respelled.preamble, respelled.last) = (respell(&statement.preamble), respell(&statement.last));
     if gives_ours(&plain().await).await {
         Some("stock gives our answer under plain options")
     } else if gives_ours(&with_essential_rules(plain().await.state())).await {
