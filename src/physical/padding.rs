@@ -35,29 +35,6 @@ impl PhysicalOptimizerRule for PaddedConstants {
         if !EagerOptions::of(config).enabled || runs_on_cluster(config) {
             return Ok(plan);
         }
-        let hide = |node: Arc<dyn ExecutionPlan>| {
-            let mut padded = padded_inputs(node.as_ref()).into_iter();
-            let hides_order = has_several_sets(node.as_ref()) && !node.boundedness().is_unbounded();
-            // A merge join needs no sort by a constant, so its inputs keep theirs and its output loses them.
-            if node.is::<SortMergeJoinExec>() {
-                let mut inputs = node.children().into_iter().zip(padded);
-                let pads_constant = inputs.any(|(input, is_padded)| {
-                    is_padded && !input.equivalence_properties().constants().is_empty()
-                });
-                return Ok(match pads_constant {
-                    true => Transformed::yes(RelayExec::plan(NoConstants { hides_order }, node)),
-                    false => Transformed::no(node),
-                });
-            }
-            node.map_children(|input| {
-                let is_padded = padded.next() == Some(true);
-                let has_constants = !input.equivalence_properties().constants().is_empty();
-                Ok(match hides_order || (is_padded && has_constants) {
-                    true => Transformed::yes(RelayExec::plan(NoConstants { hides_order }, input)),
-                    false => Transformed::no(input),
-                })
-            })
-        };
         plan.transform_up(hide).data()
     }
 
@@ -68,6 +45,32 @@ impl PhysicalOptimizerRule for PaddedConstants {
     fn schema_check(&self) -> bool {
         true
     }
+}
+
+fn hide(node: Arc<dyn ExecutionPlan>) -> Result<Transformed<Arc<dyn ExecutionPlan>>> {
+    let inputs = node
+        .children()
+        .into_iter()
+        .zip(padded_inputs(node.as_ref()));
+    let pads_constant = Vec::from_iter(inputs.map(|(input, is_padded)| {
+        is_padded && !input.equivalence_properties().constants().is_empty()
+    }));
+    let hides_order = has_several_sets(node.as_ref()) && !node.boundedness().is_unbounded();
+    let behind = |plan, is_needed| match is_needed {
+        true => Transformed::yes(RelayExec::plan(NoConstants { hides_order }, plan)),
+        false => Transformed::no(plan),
+    };
+    // A merge join needs no sort by a constant, so its inputs keep theirs and its output loses them.
+    if node.is::<SortMergeJoinExec>() {
+        return Ok(behind(node, pads_constant.contains(&true)));
+    }
+    let mut pads_constant = pads_constant.into_iter();
+    node.map_children(|input| {
+        Ok(behind(
+            input,
+            hides_order || pads_constant.next() == Some(true),
+        ))
+    })
 }
 
 /// For each input of `node`, whether `node` may put NULLs in place of its columns.
