@@ -15,6 +15,7 @@ use datafusion::physical_plan::ExecutionPlan;
 
 use crate::EagerOptions;
 use crate::workarounds::aggregate_bounds::has_unsound_bounds;
+use crate::workarounds::loop_join_guards::is_guarded_loop_join;
 use crate::workarounds::merge_join_filters::is_filtered_merge_join;
 use crate::workarounds::namesakes::{dynamic_filter_could_stray, filter_could_stray};
 use crate::workarounds::nan_bounds::has_float_key;
@@ -38,7 +39,9 @@ impl Guarded {
             _ if (rule.as_ref() as &dyn Any).is::<Self>() => return,
             "FilterPushdown" => filter_could_stray,
             DYNAMIC_FILTERS => |node| has_float_key(node) || dynamic_filter_could_stray(node),
-            "ProjectionPushdown" => is_filtered_merge_join,
+            "ProjectionPushdown" => {
+                |node| is_filtered_merge_join(node) || is_guarded_loop_join(node)
+            }
             _ => return,
         };
         let inner = Arc::clone(rule);

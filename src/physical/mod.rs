@@ -30,5 +30,5 @@ pub(crate) use padding::PaddedConstants;
 pub(crate) use remote::name_errors;
 pub(crate) use several_rows::with_plain_errors;
 pub(crate) use shared_marks::{SharedParts, mark_shared};
-pub(crate) use sideways::ScanOperator;
+pub(crate) use sideways::{ScanOperator, StockScans};
 pub(crate) use windows::{TopRows, WindowOperator, WindowTotals};

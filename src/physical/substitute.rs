@@ -1,5 +1,6 @@
 //! An operator that runs in place of one of DataFusion's, once all of DataFusion's rules have run.
 
+use std::any::Any;
 use std::fmt::{self, Debug, Formatter};
 use std::sync::Arc;
 
@@ -111,6 +112,11 @@ impl<S: Substitute> SubstituteExec<S> {
             work,
             stock,
         })
+    }
+
+    /// The operator that `node` stands for, if `node` is one of these.
+    pub fn stock(node: &Plan) -> Option<&Plan> {
+        Some(&(node.as_ref() as &dyn Any).downcast_ref::<Self>()?.stock)
     }
 
     fn over(&self, stock: Plan) -> Plan {

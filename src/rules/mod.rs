@@ -29,7 +29,7 @@ pub use crate::workarounds::null_safe_joins::NullSafeJoins;
 pub use aggregation::EagerAggregation;
 pub(crate) use context::{has_choices, with_statistics};
 pub use decorrelate::Decorrelation;
-pub(crate) use decorrelate::{PreparedDecorrelation, checks_rows, several_rows_in};
+pub(crate) use decorrelate::{checks_rows, several_rows_in};
 pub(crate) use distinct::DistinctGroups;
 pub use extremes::JoinExtremes;
 pub(crate) use host::Host;

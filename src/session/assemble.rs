@@ -14,7 +14,7 @@ use crate::EagerOptions;
 use crate::declare::Rule;
 use crate::physical::{
     AggregateOperator, BuildSides, Guarded, JoinOperator, PaddedConstants, ScanOperator,
-    SharedParts, TopRows, WindowOperator, WindowTotals,
+    SharedParts, StockScans, TopRows, WindowOperator, WindowTotals,
 };
 use crate::rules::{Decorrelation, Host};
 use crate::workarounds::function_aliases::in_order;
@@ -71,7 +71,11 @@ pub(super) fn add_to(mut builder: SessionStateBuilder, host: &Host) -> SessionSt
     add_optimizer_rules(rules, host);
 
     let rules = &mut builder.physical_optimizers().get_or_insert_default().rules;
-    let first: [PhysicalRule; 2] = [Arc::new(SharedParts), Arc::new(PaddedConstants)];
+    let first: [PhysicalRule; 3] = [
+        Arc::new(StockScans),
+        Arc::new(SharedParts),
+        Arc::new(PaddedConstants),
+    ];
     let last: [PhysicalRule; 6] = [
         Arc::new(ScanOperator),
         Arc::new(TopRows),
@@ -98,7 +102,8 @@ pub(super) fn add_to(mut builder: SessionStateBuilder, host: &Host) -> SessionSt
 }
 
 fn add_optimizer_rules(rules: &mut Vec<Rule>, host: &Host) {
-    let ours = list::rules(host, rules);
+    let mut ours = list::rules(host, rules);
+    ours.iter_mut().for_each(|(_, rule)| StandIn::wrap(rule));
     let at = |is_there: &dyn Fn(Place) -> bool| -> Vec<Rule> {
         let there = ours.iter().filter(|(place, _)| is_there(*place));
         there.map(|(_, rule)| Arc::clone(rule)).collect()

@@ -28,10 +28,6 @@ pub(super) fn rules(host: &Host, others: &[Rule]) -> Vec<(Place, Rule)> {
     let joins = Place::Before(&["extract_equijoin_predicate", "eliminate_cross_join"]);
     let mut rules: Vec<(Place, Rule)> = vec![
         (
-            Place::Before(&["rewrite_set_comparison"]),
-            Arc::new(PreparedDecorrelation),
-        ),
-        (
             Place::Before(&["simplify_expressions"]),
             Arc::new(CaseGuards::new()),
         ),

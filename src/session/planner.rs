@@ -28,6 +28,7 @@ use crate::options::runs_on_cluster;
 use crate::physical::{Choices, mark_shared, with_order_of, with_plain_errors};
 use crate::rules::{Host, SubplanSharing, checks_rows, with_statistics};
 use crate::workarounds::computed_keys::with_qualified_keys;
+use crate::workarounds::nullability::without_schema_check;
 
 type Inner = Option<Arc<dyn QueryPlanner + Send + Sync>>;
 
@@ -57,6 +58,9 @@ impl Planner {
         plan: &LogicalPlan,
         session: &dyn Session,
     ) -> Result<Arc<dyn ExecutionPlan>> {
+        let state = session.as_any().downcast_ref::<SessionState>();
+        let lenient = state.and_then(|state| without_schema_check(state, plan));
+        let session = lenient.as_ref().map_or(session, |state| state);
         let planning = async {
             match &self.inner {
                 Some(inner) => inner.create_physical_plan(plan, session).await,

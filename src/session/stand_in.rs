@@ -1,4 +1,4 @@
-//! Runs one of DataFusion's optimizer rules under a workaround, and under its own name.
+//! Runs one of the session's optimizer rules under the workarounds, and under its own name.
 
 use std::sync::Arc;
 
@@ -9,23 +9,27 @@ use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 
 use crate::EagerOptions;
 use crate::declare::Rule;
+use crate::workarounds::constant_filters::keep_above_totals;
 use crate::workarounds::dependencies::keep_whole_sorts;
 use crate::workarounds::leaf_projections::keep_sound_moves;
+use crate::workarounds::prepared_plans::waits_for_execute;
 
 type Workaround = fn(&Rule, LogicalPlan, &dyn OptimizerConfig) -> Result<Transformed<LogicalPlan>>;
 
 #[derive(Debug)]
 pub(crate) struct StandIn {
     rule: Rule,
-    workaround: Workaround,
+    /// For a fault of this rule alone.
+    workaround: Option<Workaround>,
 }
 
 impl StandIn {
     pub fn wrap(own: &mut Rule) {
-        let workaround: Workaround = match own.name() {
-            "eliminate_duplicated_expr" => keep_whole_sorts,
-            "extract_leaf_expressions" | "push_down_leaf_projections" => keep_sound_moves,
-            _ => return,
+        let workaround: Option<Workaround> = match own.name() {
+            "eliminate_duplicated_expr" => Some(keep_whole_sorts),
+            "extract_leaf_expressions" | "push_down_leaf_projections" => Some(keep_sound_moves),
+            "push_down_filter" => Some(keep_above_totals),
+            _ => None,
         };
         let rule = Arc::clone(own);
         *own = Arc::new(Self { rule, workaround });
@@ -46,9 +50,12 @@ impl OptimizerRule for StandIn {
         plan: LogicalPlan,
         config: &dyn OptimizerConfig,
     ) -> Result<Transformed<LogicalPlan>> {
-        match EagerOptions::of(&config.options()).enabled {
-            true => (self.workaround)(&self.rule, plan, config),
-            false => self.rule.rewrite(plan, config),
+        if waits_for_execute(config) {
+            return Ok(Transformed::no(plan));
+        }
+        match (self.workaround).filter(|_| EagerOptions::of(&config.options()).enabled) {
+            Some(workaround) => workaround(&self.rule, plan, config),
+            None => self.rule.rewrite(plan, config),
         }
     }
 }

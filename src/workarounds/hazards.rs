@@ -4,6 +4,7 @@ use datafusion::config::ConfigOptions;
 use datafusion::logical_expr::LogicalPlan;
 
 use super::changed_rows::changes_rows;
+use super::constant_filters::filters_total_by_constant;
 use super::distinct_xor::needs_one_partition;
 use super::file_partitions;
 use super::union_filters::lost_its_table;
@@ -19,6 +20,8 @@ pub(crate) fn hazard(plan: &LogicalPlan, config: &ConfigOptions) -> Option<&'sta
         Some("UPDATE, DELETE and MERGE")
     } else if any_node(plan, needs_one_partition) {
         Some("bit_xor(DISTINCT) beside other aggregates")
+    } else if any_node(plan, filters_total_by_constant) {
+        Some("a test without columns on a grand total")
     } else if !any_node(plan, is_union) {
         None
     } else if any_node(plan, |node| {

@@ -1,13 +1,15 @@
 //! A logical plan can declare a column NOT NULL that the physical plan takes to be nullable.
 //!
 //! DataFusion then refuses to aggregate it: "Physical input schema should be the same".
-//! That happens to `x IS TRUE` and its kin, and to a union, which keeps its first schema
-//! when a branch turns nullable.
+//! That happens to `x IS TRUE` and its kin, to some CASEs, and to a union, which keeps its first
+//! schema when a branch turns nullable. Our query planner turns that check off. Rewrites also
+//! mend their own plans, which a cluster's scheduler may plan without it.
 
 use std::sync::Arc;
 
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{DFSchema, Result};
+use datafusion::execution::SessionState;
 use datafusion::logical_expr::execution_props::ExecutionProps;
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::physical_planning_context::PhysicalPlanningContext;
@@ -16,8 +18,23 @@ use datafusion::logical_expr::{
 };
 use datafusion::physical_expr::create_physical_expr;
 
+use crate::EagerOptions;
 use crate::algebra::lineage::has_grouping_sets;
 use crate::algebra::plan::any_node;
+
+/// `state` without the check, if `plan` would meet it. An aggregate is built on the physical
+/// schema of its input, so nothing relies on the check.
+pub(crate) fn without_schema_check(
+    state: &SessionState,
+    plan: &LogicalPlan,
+) -> Option<SessionState> {
+    let is_checked = EagerOptions::of(state.config_options()).enabled
+        && any_node(plan, |node| matches!(node, LogicalPlan::Aggregate(_)));
+    let mut state = is_checked.then(|| state.clone())?;
+    let options = &mut state.config_mut().options_mut().execution;
+    options.skip_physical_aggregate_schema_check = true;
+    Some(state)
+}
 
 /// Whether `expr` is NOT NULL in a logical plan but nullable in a physical one, as
 /// `x IS TRUE` is.
@@ -89,16 +106,6 @@ fn misdeclares(plan: &LogicalPlan) -> bool {
     exprs
         .iter()
         .any(|expr| is_misdeclared(expr, input.schema()))
-}
-
-/// Whether the node `plan` declares a column NOT NULL whose expression no longer is. A prepared
-/// statement keeps the schemas that it had before its types were coerced.
-pub(crate) fn is_outdated(plan: &LogicalPlan) -> bool {
-    let Ok(fresh) = refresh(plan.clone()) else {
-        return false;
-    };
-    let mut fields = plan.schema().fields().iter().zip(fresh.schema().fields());
-    fields.any(|(declared, real)| real.is_nullable() && !declared.is_nullable())
 }
 
 fn redeclare(node: LogicalPlan) -> Result<LogicalPlan> {

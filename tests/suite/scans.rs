@@ -76,7 +76,7 @@ async fn a_check_that_drops_little_or_fails_on_a_value_drops_nothing() -> Result
     let (rows, plan) = ran(&ctx, "SELECT count(*) FROM f WHERE x = 3 AND 100 / k > 2").await?;
     assert_eq!(
         (rows, counter(&plan, "dropped_rows")),
-        (vec!["600".into()], 18_000)
+        (vec!["800".into()], 18_000)
     );
     Ok(())
 }

@@ -6,7 +6,7 @@ use datafusion::prelude::SessionContext;
 use datafusion_eager::rules::Decorrelation;
 
 use crate::support::answer::Answer;
-use crate::support::{Mode, execute, explain, internal_error};
+use crate::support::{Mode, assert_same, execute, explain, internal_error};
 
 const TABLE: &str = "CREATE TABLE t(k INT, v INT) AS VALUES (1, 1), (2, 1), (NULL, 2)";
 const LOOKUP: &str = "SELECT (SELECT i.k FROM t i WHERE i.v = o.k) FROM t o";
@@ -101,7 +101,7 @@ async fn a_view_of_a_frame_holds_the_lookup_that_create_view_rejects() -> Result
     Ok(())
 }
 
-/// PREPARE simplifies the call before its operands have one type.
+/// DataFusion's `PREPARE` would simplify the call before its operands have one type.
 #[tokio::test]
 async fn a_prepared_coalesce_keeps_the_type_of_its_subquery() -> Result<()> {
     let ctx = Mode::Default.session().await?;
@@ -122,5 +122,22 @@ async fn distinct_on_can_be_prepared() -> Result<()> {
                   PREPARE p AS SELECT DISTINCT ON (a) b FROM t WHERE b > $1 ORDER BY a, b";
     execute(&ctx, script).await?;
     assert_eq!(Answer::of(&ctx, "EXECUTE p(0)").await?.lines(), ["4", "7"]);
+    Ok(())
+}
+
+/// DataFusion's `PREPARE` would give each of these the type of its first operand.
+#[tokio::test]
+async fn a_prepared_query_has_the_types_and_rows_of_the_plain_one() -> Result<()> {
+    for sql in [
+        "SELECT b.c, b.k FROM t a LEFT JOIN LATERAL (SELECT CASE WHEN 1 IS NULL THEN k ELSE 2 END AS c, k FROM t WHERE v = a.v) b ON true",
+        "SELECT k FROM (SELECT k, v FROM t UNION ALL SELECT 5000000000, v FROM t WHERE v = 2)",
+    ] {
+        let ctx = Mode::Default.session().await?;
+        execute(&ctx, &format!("{TABLE}; PREPARE p AS {sql}")).await?;
+        assert_same(
+            &Answer::of(&ctx, sql).await?,
+            &Answer::of(&ctx, "EXECUTE p").await?,
+        );
+    }
     Ok(())
 }

@@ -63,7 +63,7 @@ fn parquet(scan: &DataSourceExec) -> Option<(&FileScanConfig, &ParquetSource)> {
 }
 
 #[derive(Debug)]
-struct Checked {
+pub(super) struct Checked {
     checks: Vec<Check>,
     /// DataFusion's operator over a [`Source`]. It deals the files out to the partitions.
     files: OnceLock<Option<Plan>>,

@@ -24,6 +24,7 @@ mod tap;
 
 use std::sync::Arc;
 
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::common::{NullEquality, Result};
 use datafusion::config::ConfigOptions;
 use datafusion::physical_plan::aggregates::AggregateExec;
@@ -33,8 +34,8 @@ use datafusion::physical_plan::joins::HashJoinExec;
 use datafusion::physical_plan::limit::GlobalLimitExec;
 
 use super::batches::{Expr, Plan};
-use super::scan;
-use super::substitute::{operator_rule, unchanged};
+use super::scan::{self, Checked};
+use super::substitute::{SubstituteExec, operator_rule, unchanged};
 use crate::EagerOptions;
 pub(super) use check::Check;
 use check::is_plain;
@@ -48,6 +49,23 @@ const MAX_CHECKS: usize = 24;
 operator_rule! {
     /// Swaps in the scan operator, with its checks.
     ScanOperator, "eager_scan_operator", rewrite
+}
+
+operator_rule! {
+    /// Swaps DataFusion's scans back in where a provider has optimized the plan that it returns,
+    /// so that the query's filters, limits and partitions still reach them.
+    StockScans, "eager_stock_scans", restore
+}
+
+fn restore(plan: Plan, _: &EagerOptions, _: &ConfigOptions) -> Result<Plan> {
+    let restore = |node: Plan| {
+        let tapped = SubstituteExec::<Tap>::stock(&node).and_then(|tap| tap.children().pop());
+        Ok(match tapped.or(SubstituteExec::<Checked>::stock(&node)) {
+            Some(stock) => Transformed::yes(Arc::clone(stock)),
+            None => Transformed::no(node),
+        })
+    };
+    plan.transform_up(restore).data()
 }
 
 fn rewrite(plan: Plan, options: &EagerOptions, _: &ConfigOptions) -> Result<Plan> {

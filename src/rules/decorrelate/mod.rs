@@ -29,17 +29,14 @@ use datafusion::common::Result;
 use datafusion::common::tree_node::Transformed;
 use datafusion::config::ConfigOptions;
 use datafusion::logical_expr::{Expr, LogicalPlan};
-use datafusion::optimizer::analyzer::resolve_grouping_function::ResolveGroupingFunction;
-use datafusion::optimizer::{AnalyzerRule, OptimizerConfig};
+use datafusion::optimizer::AnalyzerRule;
 
 use crate::EagerOptions;
 use crate::algebra::names::Names;
 use crate::algebra::plan::{PerPlan, Plan, any_node, inputs, own_subqueries, with_inputs};
-use crate::declare::{is_preparing, optimizer_rule};
 use crate::explain::{Reason, journal};
 use crate::workarounds::changed_rows::changes_rows;
 use crate::workarounds::nullability::refresh;
-use crate::workarounds::prepared_distinct_on::without_distinct_on;
 pub(crate) use failures::{checks_rows, several_rows_in};
 use places::Place;
 
@@ -98,32 +95,6 @@ impl AnalyzerRule for Decorrelation {
             false => plan,
         })
     }
-}
-
-/// [`Decorrelation`] for `PREPARE`, which runs DataFusion's rules for subqueries but no analyzer.
-#[derive(Debug)]
-pub(crate) struct PreparedDecorrelation;
-
-optimizer_rule!(
-    PreparedDecorrelation,
-    decorrelation,
-    None,
-    |_, plan, config| prepare(plan, config)
-);
-
-fn prepare(plan: LogicalPlan, config: &dyn OptimizerConfig) -> Result<Transformed<LogicalPlan>> {
-    if !is_preparing(config) {
-        return Ok(Transformed::no(plan));
-    }
-    if !has_subqueries(&plan) {
-        return without_distinct_on(plan);
-    }
-    // `grouping()` must become a column while its aggregate still has grouping sets.
-    let config = config.options();
-    let plan = ResolveGroupingFunction::new().analyze(plan, &config)?;
-    let plan = repair::with_typed_coalesce(plan)?;
-    let plan = decorrelate(&plan, &config).unwrap_or(plan);
-    Ok(Transformed::yes(without_distinct_on(plan)?.data))
 }
 
 fn has_subqueries(plan: &LogicalPlan) -> bool {
@@ -216,11 +187,14 @@ impl Walk<'_> {
         if subqueries.is_empty() {
             return Ok(None);
         }
+        // Equal subqueries must stay equal, as in the keys and the order of a `DISTINCT ON`.
+        let rewrite =
+            |plan: &Plan| self.rewrite(subqueries.iter().find(|s| *s == plan).unwrap_or(plan));
         for subquery in &subqueries {
-            self.rewrite(subquery)?;
+            rewrite(subquery)?;
         }
         let mapped = LogicalPlan::clone(node).map_expressions(|expr| {
-            references::map_subqueries(expr, |user, plan| match self.rewrite(plan) {
+            references::map_subqueries(expr, |user, plan| match rewrite(plan) {
                 Ok(None) if matches!(user, Expr::ScalarSubquery(_)) => repair::nullable(plan),
                 rewritten => Ok(rewritten.ok().flatten()),
             })

@@ -3,17 +3,17 @@
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::FieldRef;
-use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::tree_node::Transformed;
 use datafusion::common::{Column, DFSchema, Result};
 use datafusion::config::ConfigOptions;
-use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, try_cast};
+use datafusion::logical_expr::{Expr, LogicalPlan, try_cast};
 use datafusion::optimizer::AnalyzerRule;
 use datafusion::optimizer::analyzer::type_coercion::TypeCoercion;
 
 use super::build::{fresh, last_columns, under_names};
 use super::references::{self, Bindings, References, Renaming, defines, map_exprs, rebind};
 use super::shapes::{depth, has_exactly_one_row, has_subquery};
-use crate::algebra::expr::{self, cast_to, columns, is_builtin, subquery};
+use crate::algebra::expr::{columns, subquery};
 use crate::algebra::names::Names;
 use crate::algebra::plan::{self, Plan, any_expr, any_node, with_inputs};
 use crate::explain::Reason;
@@ -42,39 +42,6 @@ pub(super) fn outer_columns(
         plan = TypeCoercion::new().analyze(retyped.data, config)?;
     }
     Ok(plan)
-}
-
-/// `plan`, whose types are not coerced yet, with the first operand of each `coalesce` in a
-/// projection cast to the type of the call. The simplifier makes a CASE of it, which has the
-/// type of that operand, and DataFusion fails once a join has it look at the schema again.
-pub(super) fn with_typed_coalesce(plan: LogicalPlan) -> Result<LogicalPlan> {
-    let is_coalesce = |expr: &Expr| {
-        matches!(expr, Expr::ScalarFunction(call)
-            if matches!(call.name(), "coalesce" | "nvl") && is_builtin(&call.func))
-    };
-    let is_parameter = |expr: &Expr| matches!(expr, Expr::Placeholder(_));
-    let typed = rewrite_nodes(plan, |node| {
-        let LogicalPlan::Projection(projection) = node else {
-            return Ok(None);
-        };
-        if !any_expr(node, is_coalesce) {
-            return Ok(None);
-        }
-        let schema = projection.input.schema();
-        let cast_first = |mut part: Expr| {
-            let wanted = is_coalesce(&part).then(|| part.get_type(schema).ok());
-            if let (Some(wanted), Expr::ScalarFunction(call)) = (wanted.flatten(), &mut part)
-                && let Some(first) = call.args.first_mut()
-                && !expr::any(first, is_parameter)
-            {
-                *first = cast_to(first.clone(), &wanted, schema)?;
-            }
-            Ok(Transformed::yes(part))
-        };
-        let rewrite = |expr: &Expr| Ok(expr.clone().transform_up(cast_first)?.data);
-        map_exprs(&Arc::new(node.clone()), rewrite).map(Some)
-    });
-    Ok(typed?.data)
 }
 
 fn rewrite_nodes(

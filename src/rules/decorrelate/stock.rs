@@ -13,6 +13,7 @@ use super::references::{self, defines, is_correlated};
 use super::shapes::{has_subquery, needs_join};
 use crate::algebra::expr::{self, subquery};
 use crate::algebra::nulls::is_strict;
+use crate::workarounds::window_keys::has_subquery_in_keys;
 
 /// Whether `expr` is itself a subquery that DataFusion cannot compute as a value in `node`.
 /// Without its operator for constants, it joins them only to projections and filters.
@@ -21,6 +22,7 @@ pub(super) fn refuses_value(expr: &Expr, node: &LogicalPlan, config: &ConfigOpti
         (Expr::ScalarSubquery(_), _) if needs_join(expr) => true,
         (Expr::ScalarSubquery(_), LogicalPlan::Projection(_) | LogicalPlan::Filter(_)) => false,
         (Expr::ScalarSubquery(_), LogicalPlan::Values(_) | LogicalPlan::Limit(_)) => true,
+        (Expr::ScalarSubquery(_), _) if has_subquery_in_keys(node) => true,
         (Expr::ScalarSubquery(_), _) => {
             !(config.optimizer).enable_physical_uncorrelated_scalar_subquery
         }

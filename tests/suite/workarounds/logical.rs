@@ -133,11 +133,31 @@ async fn zoned_constants() -> Result<()> {
 }
 
 #[tokio::test]
-async fn prepared_distinct_on() -> Result<()> {
+async fn prepared_plans() -> Result<()> {
     let stock = Stock::after("CREATE TABLE t(a INT, b INT)").await?;
     let prepare = stock
         .ctx
         .sql("PREPARE p AS SELECT DISTINCT ON (a) b FROM t ORDER BY a, b");
     assert!(AssertUnwindSafe(prepare).catch_unwind().await.is_err());
     Ok(())
+}
+
+#[tokio::test]
+async fn window_keys() -> Result<()> {
+    let stock = Stock::after(
+        "CREATE TABLE t(id INT NOT NULL, k INT, v BIGINT) AS VALUES (0, 0, 1), (1, 0, 0)",
+    )
+    .await?;
+    let sql = "SELECT row_number() OVER (PARTITION BY id ORDER BY \
+               CASE WHEN v <= (SELECT max(v) FROM t) THEN k ELSE CAST(id AS BIGINT) END, \
+               CASE WHEN v <> id THEN v ELSE 0 END) FROM t";
+    stock
+        .fails(sql, "does not satisfy order requirements")
+        .await
+}
+
+#[tokio::test]
+async fn constant_filters() -> Result<()> {
+    let sql = "SELECT count(*) FROM t HAVING (SELECT max(v) FROM t) > 9";
+    Stock::after(NUMBERS).await?.is_wrong(sql, &[]).await
 }

@@ -60,6 +60,16 @@ async fn file_partitions() -> Result<()> {
 }
 
 #[tokio::test]
+async fn loop_join_guards() -> Result<()> {
+    let script = "CREATE TABLE t AS SELECT value AS k FROM range(4)";
+    let sql = "SELECT l.k FROM t l JOIN t r ON l.k < CASE WHEN r.k > l.k THEN 6 / r.k END";
+    Stock::after(script)
+        .await?
+        .fails(sql, "Divide by zero")
+        .await
+}
+
+#[tokio::test]
 async fn merge_join_filters() -> Result<()> {
     let script = "SET datafusion.optimizer.prefer_hash_join = false; \
         CREATE TABLE l AS SELECT value AS k, value AS y FROM range(4); \

@@ -167,6 +167,17 @@ impl Statement {
         }
     }
 
+    /// The same query without `PREPARE`, if it has that.
+    pub fn unprepared(&self) -> Option<Self> {
+        let (views, prepare) = self.preamble.split_once("PREPARE prepared")?;
+        let sql = prepare.split_once(" AS ")?.1.trim_end_matches(";\n");
+        Some(Self {
+            preamble: views.to_owned(),
+            last: sql.replace("$1", "3"),
+            ..self.clone()
+        })
+    }
+
     /// The names that any statement may leave in the catalog.
     pub fn leftovers() -> impl Iterator<Item = &'static str> {
         DEFINITIONS.into_iter().chain([RESULT])

@@ -48,6 +48,11 @@ pub async fn excuse_answer(
     } else if (run(&plain().await, &respelled).await).is_ok_and(|own| is_ours(&own.answer)) {
         // Under OR, its `NOT IN` is true where it should be NULL.
         Some("stock gives our answer for <> ALL in place of NOT IN")
+    } else if let Some(unprepared) = statement.unprepared()
+        && (run(&plain().await, &unprepared).await).is_ok_and(|own| is_ours(&own.answer))
+    {
+        // It prunes the columns of a union before their types are coerced.
+        Some("stock gives our answer without PREPARE")
     } else {
         None
     }
