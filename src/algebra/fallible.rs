@@ -127,12 +127,33 @@ fn are_mismatched(left: &Expr, right: &Expr, schema: &DFSchema) -> bool {
     types.is_some_and(|(l, r)| l != r && l.is_numeric() && r.is_numeric())
 }
 
+/// The built-in functions that are defined for all values.
+pub(super) const TOTAL_FUNCTIONS: [&str; 19] = [
+    "btrim",
+    "character_length",
+    "coalesce",
+    "concat",
+    "concat_ws",
+    "contains",
+    "ends_with",
+    "get_field",
+    "greatest",
+    "isnan",
+    "least",
+    "lower",
+    "ltrim",
+    "nullif",
+    "octet_length",
+    "rtrim",
+    "starts_with",
+    "strpos",
+    "upper",
+];
+
 fn call_is_total(call: &ScalarFunction, schema: &DFSchema) -> Option<bool> {
     let first = || call.args.first()?.get_type(schema).ok();
     Some(match call.func.name() {
-        "btrim" | "character_length" | "coalesce" | "concat" | "concat_ws" | "contains"
-        | "ends_with" | "get_field" | "greatest" | "isnan" | "least" | "lower" | "ltrim"
-        | "nullif" | "octet_length" | "rtrim" | "starts_with" | "strpos" | "upper" => true,
+        name if TOTAL_FUNCTIONS.contains(&name) => true,
         "abs" => first().is_some_and(|t| t.is_floating() || t.is_decimal()),
         "ceil" | "floor" => first()?.is_floating(),
         "left" | "right" | "substr" => {
@@ -233,7 +254,7 @@ pub(crate) fn is_lossless(from: &DataType, to: &DataType) -> bool {
     }
 }
 
-fn cast_is_total(from: &DataType, to: &DataType) -> bool {
+pub(super) fn cast_is_total(from: &DataType, to: &DataType) -> bool {
     use DataType::*;
     match (from, to) {
         _ if is_lossless(from, to) => true,

@@ -13,5 +13,6 @@ pub(crate) mod names;
 pub(crate) mod normalize;
 pub(crate) mod nulls;
 pub(crate) mod plan;
+pub(crate) mod risks;
 pub(crate) mod shared;
 pub(crate) mod sources;

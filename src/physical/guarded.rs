@@ -13,17 +13,23 @@ use datafusion::config::ConfigOptions;
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::ExecutionPlan;
 
+use super::batches::Plan;
 use crate::EagerOptions;
 use crate::workarounds::aggregate_bounds::has_unsound_bounds;
 use crate::workarounds::loop_join_guards::is_guarded_loop_join;
 use crate::workarounds::merge_join_filters::is_filtered_merge_join;
 use crate::workarounds::namesakes::{dynamic_filter_could_stray, filter_could_stray};
 use crate::workarounds::nan_bounds::has_float_key;
+use crate::workarounds::sunk_projections::{exposure, has_movable_risk};
+use crate::workarounds::window_keys::lacks_a_sort;
 
 type Rule = Arc<dyn PhysicalOptimizerRule + Send + Sync>;
 
 /// The rule that pushes the filters that joins, sorts and aggregates make as they run.
 const DYNAMIC_FILTERS: &str = "FilterPushdown(Post)";
+const PROJECTIONS: &str = "ProjectionPushdown";
+
+type Test<'a> = &'a dyn Fn(&dyn ExecutionPlan) -> bool;
 
 /// Stands in for one of the session's rules, and runs it on each largest part of the plan
 /// that has no node that it mishandles.
@@ -39,28 +45,46 @@ impl Guarded {
             _ if (rule.as_ref() as &dyn Any).is::<Self>() => return,
             "FilterPushdown" => filter_could_stray,
             DYNAMIC_FILTERS => |node| has_float_key(node) || dynamic_filter_could_stray(node),
-            "ProjectionPushdown" => {
-                |node| is_filtered_merge_join(node) || is_guarded_loop_join(node)
-            }
+            PROJECTIONS => |node| is_filtered_merge_join(node) || is_guarded_loop_join(node),
             _ => return,
         };
         let inner = Arc::clone(rule);
         *rule = Arc::new(Self { inner, mishandles });
     }
 
+    /// Some faults show only in the result, which is then withdrawn.
+    fn push_projections(&self, plan: Plan, config: &ConfigOptions) -> Result<Plan> {
+        let mut pushed = self.run(&plan, &self.mishandles, config)?;
+        if exposure(pushed.as_ref()) > exposure(plan.as_ref()) {
+            let mishandles: Test = &|node| (self.mishandles)(node) || has_movable_risk(node);
+            pushed = self.run(&plan, mishandles, config)?;
+        }
+        Ok(if lacks_a_sort(&pushed, config)? {
+            plan
+        } else {
+            pushed
+        })
+    }
+
+    fn run(&self, plan: &Plan, mishandles: Test, config: &ConfigOptions) -> Result<Plan> {
+        let in_parts = self.in_parts(plan, mishandles, config)?;
+        in_parts.map_or_else(|| self.inner.optimize(Arc::clone(plan), config), Ok)
+    }
+
     /// Gives `None`, and does nothing, if all of `plan` is safe for the rule.
     #[recursive::recursive]
     fn in_parts(
         &self,
-        plan: &Arc<dyn ExecutionPlan>,
+        plan: &Plan,
+        mishandles: Test,
         config: &ConfigOptions,
-    ) -> Result<Option<Arc<dyn ExecutionPlan>>> {
+    ) -> Result<Option<Plan>> {
         let parts = plan
             .children()
             .into_iter()
-            .map(|input| self.in_parts(input, config));
+            .map(|input| self.in_parts(input, mishandles, config));
         let parts = parts.collect::<Result<Vec<_>>>()?;
-        if parts.iter().all(Option::is_none) && !(self.mishandles)(plan.as_ref()) {
+        if parts.iter().all(Option::is_none) && !mishandles(plan.as_ref()) {
             return Ok(None);
         }
         let mut parts = parts.into_iter();
@@ -91,8 +115,10 @@ impl PhysicalOptimizerRule for Guarded {
                 .optimizer
                 .enable_aggregate_dynamic_filter_pushdown = false;
         }
-        let in_parts = self.in_parts(&plan, &config)?;
-        in_parts.map_or_else(|| self.inner.optimize(plan, &config), Ok)
+        match self.name() {
+            PROJECTIONS => self.push_projections(plan, &config),
+            _ => self.run(&plan, &self.mishandles, &config),
+        }
     }
 
     fn name(&self) -> &str {

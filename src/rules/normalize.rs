@@ -11,6 +11,7 @@ use crate::algebra::plan::{any_expr, scope};
 use crate::declare::{is_preparing, node_rule};
 use crate::explain::{Reason, journal};
 use crate::normalize;
+use crate::workarounds::pinned_columns::names_a_folder;
 use crate::workarounds::repeated_sorts::without_repeated_sorts;
 
 const NAME: &str = "eager_normalization";
@@ -48,6 +49,7 @@ fn rewrite(plan: LogicalPlan, config: &dyn OptimizerConfig) -> Result<Transforme
     let Ok(schema) = schema else {
         return Ok(Transformed::no(plan));
     };
+    let written = matches!(plan, LogicalPlan::TableScan(_)).then(|| plan.clone());
     let names = NamePreserver::new(&plan);
     let mut plan = plan.map_expressions(|expr| {
         if size(&expr) > MAX_NODES {
@@ -60,13 +62,16 @@ fn rewrite(plan: LogicalPlan, config: &dyn OptimizerConfig) -> Result<Transforme
         Ok(Transformed::new_transformed(normal, changed))
     })?;
     if plan.transformed {
-        journal::note(NAME, || "the query's expressions".into(), None);
         // `push_down_filter` gives a scan each spelling of a predicate that it meets.
         if let LogicalPlan::TableScan(scan) = &mut plan.data {
             for filter in std::mem::take(&mut scan.filters) {
                 intern(&mut scan.filters, filter);
             }
         }
+        if let Some(written) = written.filter(|_| names_a_folder(&plan.data)) {
+            return Ok(Transformed::no(written));
+        }
+        journal::note(NAME, || "the query's expressions".into(), None);
     }
     Ok(plan)
 }

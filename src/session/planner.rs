@@ -19,6 +19,7 @@ use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
 
 use super::list::{self, Place};
 use super::loaded::Loaded;
+use crate::EagerOptions;
 use crate::algebra::captured::Repeat;
 use crate::algebra::plan::any_node;
 use crate::algebra::sources::{can_plan_again, can_rescan_all};
@@ -29,6 +30,7 @@ use crate::physical::{Choices, mark_shared, with_order_of, with_plain_errors};
 use crate::rules::{Host, SubplanSharing, checks_rows, with_statistics};
 use crate::workarounds::computed_keys::with_qualified_keys;
 use crate::workarounds::nullability::without_schema_check;
+use crate::workarounds::window_keys::with_plain_window_keys;
 
 type Inner = Option<Arc<dyn QueryPlanner + Send + Sync>>;
 
@@ -61,6 +63,26 @@ impl Planner {
         let state = session.as_any().downcast_ref::<SessionState>();
         let lenient = state.and_then(|state| without_schema_check(state, plan));
         let session = lenient.as_ref().map_or(session, |state| state);
+        let mut planned = self.attempt(plan, session).await;
+        if planned.is_err()
+            && EagerOptions::of(session.config_options()).enabled
+            && can_plan_again(plan)
+            && let Ok(mended) = with_plain_window_keys(plan.clone())
+            && mended.transformed
+        {
+            planned = self.attempt(&mended.data, session).await.or(planned);
+        }
+        match checks_rows(plan) && !runs_on_cluster(session.config_options()) {
+            true => planned.map(with_plain_errors),
+            false => planned,
+        }
+    }
+
+    async fn attempt(
+        &self,
+        plan: &LogicalPlan,
+        session: &dyn Session,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
         let planning = async {
             match &self.inner {
                 Some(inner) => inner.create_physical_plan(plan, session).await,
@@ -71,11 +93,7 @@ impl Planner {
                 }
             }
         };
-        let planned = with_order_of(plan, planning).await?;
-        match checks_rows(plan) && !runs_on_cluster(session.config_options()) {
-            true => Ok(with_plain_errors(planned)),
-            false => Ok(planned),
-        }
+        with_order_of(plan, planning).await
     }
 
     async fn as_written(

@@ -12,7 +12,7 @@ use crate::declare::Rule;
 use crate::workarounds::constant_filters::keep_above_totals;
 use crate::workarounds::dependencies::keep_whole_sorts;
 use crate::workarounds::leaf_projections::keep_sound_moves;
-use crate::workarounds::prepared_plans::waits_for_execute;
+use crate::workarounds::prepared_plans::{as_stored, waits_for_execute};
 
 type Workaround = fn(&Rule, LogicalPlan, &dyn OptimizerConfig) -> Result<Transformed<LogicalPlan>>;
 
@@ -51,7 +51,7 @@ impl OptimizerRule for StandIn {
         config: &dyn OptimizerConfig,
     ) -> Result<Transformed<LogicalPlan>> {
         if waits_for_execute(config) {
-            return Ok(Transformed::no(plan));
+            return as_stored(plan);
         }
         match (self.workaround).filter(|_| EagerOptions::of(&config.options()).enabled) {
             Some(workaround) => workaround(&self.rule, plan, config),

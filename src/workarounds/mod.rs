@@ -27,6 +27,7 @@ pub(crate) mod repeated_sorts;
 pub(crate) mod scan_functions;
 pub(crate) mod short_circuits;
 pub(crate) mod sorted_grouping_sets;
+pub(crate) mod sunk_projections;
 mod union_filters;
 mod union_metadata;
 pub(crate) mod window_keys;

@@ -108,6 +108,15 @@ fn misdeclares(plan: &LogicalPlan) -> bool {
         .any(|expr| is_misdeclared(expr, input.schema()))
 }
 
+/// Whether the node `plan` still declares a column NOT NULL whose expression has turned nullable.
+pub(crate) fn is_outdated(plan: &LogicalPlan) -> bool {
+    let Ok(fresh) = refresh(plan.clone()) else {
+        return false;
+    };
+    let mut fields = plan.schema().fields().iter().zip(fresh.schema().fields());
+    fields.any(|(declared, real)| real.is_nullable() && !declared.is_nullable())
+}
+
 fn redeclare(node: LogicalPlan) -> Result<LogicalPlan> {
     let Some(schema) = node
         .inputs()

@@ -10,7 +10,7 @@
 
 use datafusion::datasource::listing::ListingTable;
 use datafusion::logical_expr::TableProviderFilterPushDown::Exact;
-use datafusion::logical_expr::{BinaryExpr, Expr, Operator, TableScan, binary_expr};
+use datafusion::logical_expr::{BinaryExpr, Expr, LogicalPlan, Operator, TableScan, binary_expr};
 
 use crate::algebra::sources::{can_rescan, provider};
 
@@ -36,6 +36,12 @@ pub(crate) fn spells_a_folder(conjunct: &Expr, scan: &TableScan) -> bool {
             .column_refs()
             .iter()
             .any(|column| is_folder(&column.name))
+}
+
+/// Whether `node` is a scan with such a filter. Two of them on one column list all its folders,
+/// so even a repeat must stay.
+pub(crate) fn names_a_folder(node: &LogicalPlan) -> bool {
+    matches!(node, LogicalPlan::TableScan(scan) if scan.filters.iter().any(|test| spells_a_folder(test, scan)))
 }
 
 /// A filter that `conjunct` implies, which prunes files as well but pins no column.

@@ -3,13 +3,19 @@
 //! So `b <> 0 AND a / b > 1` can work as written, and fail on the other batches of a
 //! rewritten plan.
 
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::Schema;
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{DFSchema, Result};
 use datafusion::logical_expr::{BinaryExpr, Expr, LogicalPlan, Operator, binary_expr, lit};
+use datafusion::physical_expr::expressions as physical;
+use datafusion::physical_plan::{ExecutionPlan, PhysicalExpr};
 
 use crate::algebra::expr::{any, case, children, operands};
 use crate::algebra::fallible::{divisor, mask, risky_operand};
 use crate::algebra::plan::{any_expr, any_node, scope};
+use crate::algebra::risks::{count, is_risky};
 
 /// `plan` with each fragile condition of a filter or join guarded on every row.
 pub(crate) fn harden_conditions(plan: LogicalPlan) -> Result<LogicalPlan> {
@@ -69,4 +75,22 @@ fn divides_by_tested(expr: &Expr, guard: &Expr, schema: &DFSchema) -> bool {
 fn is_tested_division(expr: &Expr, guard: &Expr, schema: &DFSchema) -> bool {
     let divisor = divisor(expr).and_then(|_| risky_operand(expr, schema));
     divisor.is_some_and(|divisor| !divisor.column_refs().is_disjoint(&guard.column_refs()))
+}
+
+/// Whether `node` has an AND or OR whose right operand may fail. It must then get the rows that
+/// it would have got, since the share that passes the left operand decides what is skipped.
+pub(crate) fn needs_all_rows(node: &dyn ExecutionPlan) -> bool {
+    #[recursive::recursive]
+    fn is_unguarded(expr: &Arc<dyn PhysicalExpr>, schema: &Schema) -> bool {
+        let mut operands = expr.children().into_iter();
+        !expr.is::<physical::CaseExpr>()
+            && (is_risky(expr, schema) || operands.any(|operand| is_unguarded(operand, schema)))
+    }
+    0 < count(node, |expr, schema| {
+        expr.downcast_ref()
+            .is_some_and(|binary: &physical::BinaryExpr| {
+                matches!(binary.op(), Operator::And | Operator::Or)
+                    && is_unguarded(binary.right(), schema)
+            })
+    })
 }

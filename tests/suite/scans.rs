@@ -73,10 +73,14 @@ async fn a_check_that_drops_little_or_fails_on_a_value_drops_nothing() -> Result
     );
 
     // The rows where `k` is 0 have an `x` of 0 too.
-    let (rows, plan) = ran(&ctx, "SELECT count(*) FROM f WHERE x = 3 AND 100 / k > 2").await?;
+    let (rows, plan) = ran(
+        &ctx,
+        "SELECT count(*) FROM f JOIN d ON 100 / k = d.id WHERE x = 3",
+    )
+    .await?;
     assert_eq!(
         (rows, counter(&plan, "dropped_rows")),
-        (vec!["800".into()], 18_000)
+        (vec!["1800".into()], 18_000)
     );
     Ok(())
 }

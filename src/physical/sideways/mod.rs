@@ -14,7 +14,7 @@
 //!
 //! 1. a row that fails it would have been dropped by that operator;
 //! 2. it passes only operators in which such a row has no effect on the others: no limit, no
-//!    window, nothing volatile, and an aggregate only by a key;
+//!    window, nothing volatile, no AND or OR that guards an error, and an aggregate only by a key;
 //! 3. a join's keys are used only once its whole build side has been seen.
 
 mod check;
@@ -39,7 +39,7 @@ use super::substitute::{SubstituteExec, operator_rule, unchanged};
 use crate::EagerOptions;
 pub(super) use check::Check;
 use check::is_plain;
-use route::{has_volatile, ignores_unmatched, lowered};
+use route::{ignores_unmatched, is_sensitive, lowered};
 use sieve::{Sieve, is_exact};
 use tap::Tap;
 
@@ -88,7 +88,7 @@ fn walk(node: Plan, checks: &[Check], is_cut_short: bool, options: &EagerOptions
         unchanged::<FilterExec>(&node),
         unchanged::<HashJoinExec>(&node),
     );
-    if let Some(filter) = filter.filter(|_| !has_volatile(&node)) {
+    if let Some(filter) = filter.filter(|_| !is_sensitive(&node)) {
         below[0].splice(..0, Check::implied_by(filter.predicate()));
     }
     if let Some(join) = join.filter(|join| options.sideways_filters && ignores_unmatched(join)) {

@@ -23,6 +23,7 @@ use crate::algebra::joins::Role;
 use crate::physical::batches::Plan;
 use crate::physical::padding::NO_CONSTANTS;
 use crate::physical::substitute::unchanged;
+use crate::workarounds::short_circuits::needs_all_rows;
 
 /// For each input of `node`, checks whose failures there lead only to rows that fail `checks`.
 pub(super) fn lowered(node: &Plan, checks: &[Check]) -> Vec<Vec<Check>> {
@@ -30,7 +31,7 @@ pub(super) fn lowered(node: &Plan, checks: &[Check]) -> Vec<Vec<Check>> {
     let each = |lower: &dyn Fn(&Check) -> Option<Check>| {
         vec![checks.iter().filter_map(lower).collect(); inputs]
     };
-    if checks.is_empty() || node.fetch().is_some() || has_volatile(node) {
+    if checks.is_empty() || node.fetch().is_some() || is_sensitive(node) {
         each(&|_| None)
     } else if let Some(projection) = unchanged::<ProjectionExec>(node) {
         each(&|check| check.through(&projection.expr().get(check.column)?.expr))
@@ -57,12 +58,13 @@ fn keeps_rows(node: &Plan) -> bool {
         || unchanged::<SortPreservingMergeExec>(node).is_some()
 }
 
-pub(super) fn has_volatile(node: &Plan) -> bool {
+/// Whether what `node` makes of a row depends on which other rows it gets.
+pub(super) fn is_sensitive(node: &Plan) -> bool {
     let walked = node.apply_expressions(&mut |expr| match is_volatile(expr) {
         true => Ok(TreeNodeRecursion::Stop),
         false => Ok(TreeNodeRecursion::Continue),
     });
-    !matches!(walked, Ok(TreeNodeRecursion::Continue))
+    !matches!(walked, Ok(TreeNodeRecursion::Continue)) || needs_all_rows(node.as_ref())
 }
 
 fn unprojected(projection: &Option<impl AsRef<[usize]>>, column: usize) -> Option<usize> {

@@ -6,11 +6,11 @@ use datafusion::arrow::datatypes::FieldRef;
 use datafusion::common::tree_node::Transformed;
 use datafusion::common::{Column, DFSchema, Result};
 use datafusion::config::ConfigOptions;
-use datafusion::logical_expr::{Expr, LogicalPlan, try_cast};
+use datafusion::logical_expr::{Distinct, Expr, JoinType, LogicalPlan, LogicalPlanBuilder, Sort};
 use datafusion::optimizer::AnalyzerRule;
 use datafusion::optimizer::analyzer::type_coercion::TypeCoercion;
 
-use super::build::{fresh, last_columns, under_names};
+use super::build::{self, fresh, last_columns};
 use super::references::{self, Bindings, References, Renaming, defines, map_exprs, rebind};
 use super::shapes::{depth, has_exactly_one_row, has_subquery};
 use crate::algebra::expr::{columns, subquery};
@@ -75,6 +75,9 @@ fn with_sort_columns(node: &LogicalPlan, names: &Names) -> Result<Option<Plan>> 
     let LogicalPlan::Sort(sort) = node else {
         return Ok(None);
     };
+    if let LogicalPlan::Distinct(Distinct::All(rows)) = sort.input.as_ref() {
+        return Ok(by_selected(sort, rows));
+    }
     let LogicalPlan::Projection(projection) = sort.input.as_ref() else {
         return Ok(None);
     };
@@ -96,6 +99,22 @@ fn with_sort_columns(node: &LogicalPlan, names: &Names) -> Result<Option<Plan>> 
         Ok(references::map_subqueries(key.clone(), |_, plan| renaming.plan(plan).map(Some))?.data)
     })?;
     plan::project(sorted, columns(node.schema())).map(Some)
+}
+
+/// `sort`, which is above a `DISTINCT` of `rows`, by the columns that select its subqueries.
+fn by_selected(sort: &Sort, rows: &Plan) -> Option<Plan> {
+    let LogicalPlan::Projection(projection) = rows.as_ref() else {
+        return None;
+    };
+    let mut sorted = sort.clone();
+    for key in sorted.expr.iter_mut().filter(|key| has_subquery(&key.expr)) {
+        let mut selected = projection.expr.iter().zip(columns(rows.schema()));
+        if let Some((_, column)) = selected.find(|(own, _)| Expr::clone(own).unalias() == key.expr)
+        {
+            key.expr = column;
+        }
+    }
+    (sorted != *sort).then(|| Arc::new(LogicalPlan::Sort(sorted)))
 }
 
 /// Type coercion may widen a column of a union, and leaves the references to it as they were.
@@ -131,12 +150,13 @@ fn retyped(node: &LogicalPlan) -> Result<Option<Plan>> {
 }
 
 /// The scalar subquery `plan` with a nullable column, if it may have no row and says otherwise.
-/// DataFusion would take its value never to be NULL.
+/// DataFusion would take its value never to be NULL. A join pads it, since a cast of a constant
+/// would be simplified away.
 pub(super) fn nullable(plan: &Plan) -> Result<Option<Plan>> {
     match &plan.schema().fields()[..] {
         [field] if !field.is_nullable() && !has_exactly_one_row(plan) => {
-            let value = try_cast(columns(plan.schema()).remove(0), field.data_type().clone());
-            plan::project(Arc::clone(plan), under_names(vec![value], plan.schema())).map(Some)
+            let one_row = Arc::new(LogicalPlanBuilder::empty(true).build()?);
+            build::join(one_row, Arc::clone(plan), JoinType::Left, vec![]).map(Some)
         }
         _ => Ok(None),
     }

@@ -13,19 +13,26 @@ use super::references::{self, defines, is_correlated};
 use super::shapes::{has_subquery, needs_join};
 use crate::algebra::expr::{self, subquery};
 use crate::algebra::nulls::is_strict;
-use crate::workarounds::window_keys::has_subquery_in_keys;
 
 /// Whether `expr` is itself a subquery that DataFusion cannot compute as a value in `node`.
 /// Without its operator for constants, it joins them only to projections and filters.
 pub(super) fn refuses_value(expr: &Expr, node: &LogicalPlan, config: &ConfigOptions) -> bool {
+    let has_operator = (config.optimizer).enable_physical_uncorrelated_scalar_subquery;
     match (expr, node) {
         (Expr::ScalarSubquery(_), _) if needs_join(expr) => true,
-        (Expr::ScalarSubquery(_), LogicalPlan::Projection(_) | LogicalPlan::Filter(_)) => false,
-        (Expr::ScalarSubquery(_), LogicalPlan::Values(_) | LogicalPlan::Limit(_)) => true,
-        (Expr::ScalarSubquery(_), _) if has_subquery_in_keys(node) => true,
-        (Expr::ScalarSubquery(_), _) => {
-            !(config.optimizer).enable_physical_uncorrelated_scalar_subquery
+        // That join would have the subquery's column beside a bare one of the same name.
+        (Expr::ScalarSubquery(value), LogicalPlan::Projection(projection)) => {
+            let (input, mut own) = (projection.input.schema(), value.subquery.schema().iter());
+            let is_bare = |name| {
+                input
+                    .iter()
+                    .any(|(table, field)| table.is_none() && field.name() == name)
+            };
+            !has_operator && own.any(|(_, field)| is_bare(field.name()))
         }
+        (Expr::ScalarSubquery(_), LogicalPlan::Filter(_)) => false,
+        (Expr::ScalarSubquery(_), LogicalPlan::Values(_) | LogicalPlan::Limit(_)) => true,
+        (Expr::ScalarSubquery(_), _) => !has_operator,
         _ => subquery(expr).is_some(),
     }
 }

@@ -70,6 +70,17 @@ async fn loop_join_guards() -> Result<()> {
 }
 
 #[tokio::test]
+async fn sunk_projections() -> Result<()> {
+    let script = "SET datafusion.execution.target_partitions = 1; \
+        CREATE TABLE t AS SELECT value AS a, value AS b, value AS c FROM range(4)";
+    let sql = "SELECT b, (a + c) / b FROM t WHERE b <> 0";
+    Stock::after(script)
+        .await?
+        .fails(sql, "Divide by zero")
+        .await
+}
+
+#[tokio::test]
 async fn merge_join_filters() -> Result<()> {
     let script = "SET datafusion.optimizer.prefer_hash_join = false; \
         CREATE TABLE l AS SELECT value AS k, value AS y FROM range(4); \

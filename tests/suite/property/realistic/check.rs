@@ -1,7 +1,7 @@
 //! Compares what a statement does with the rules to what it does on stock.
 
 use super::database::Sessions;
-use super::run::{Outcome, run};
+use super::run::{MOST_ROWS_MOVED, Outcome, run_within};
 use super::statement::Statement;
 use super::stock_faults::{excuse_answer, excuse_error};
 use crate::property::check::{Failure, Fault, guarded};
@@ -37,7 +37,8 @@ pub async fn check(
         })
     };
     let ctx = sessions.get(mode);
-    let actual = match run(&ctx, statement).await {
+    let allowed = expected.rows_moved * ROWS_MOVED_FACTOR + ROWS_MOVED_SLACK;
+    let actual = match run_within(&ctx, statement, allowed.max(MOST_ROWS_MOVED)).await {
         Ok(actual) => actual,
         Err(error) => {
             let error = error.strip_backtrace();
@@ -70,7 +71,7 @@ pub async fn check(
 
     // Forced plans ignore the cost, so they may be slow.
     let (theirs, ours) = (expected.rows_moved, actual.rows_moved);
-    if mode == Mode::Default && ours > theirs * ROWS_MOVED_FACTOR + ROWS_MOVED_SLACK {
+    if mode == Mode::Default && ours > allowed {
         let detail = format!("fired {fired:?}\nmoved {ours} rows, where stock moves {theirs}");
         return failed(Fault::TooManyRows, detail);
     }

@@ -14,7 +14,7 @@ use crate::support::answer::Answer;
 use crate::support::execute;
 
 /// A plan is stopped once it has moved this many rows, long before it could exhaust memory.
-const MOST_ROWS_MOVED: usize = 5_000_000;
+pub const MOST_ROWS_MOVED: usize = 5_000_000;
 
 pub struct Outcome {
     pub answer: Answer,
@@ -23,6 +23,14 @@ pub struct Outcome {
 }
 
 pub async fn run(ctx: &SessionContext, statement: &Statement) -> Result<Outcome> {
+    run_within(ctx, statement, MOST_ROWS_MOVED).await
+}
+
+pub async fn run_within(
+    ctx: &SessionContext,
+    statement: &Statement,
+    most_rows: usize,
+) -> Result<Outcome> {
     for name in Statement::leftovers() {
         ctx.deregister_table(name)?;
     }
@@ -33,8 +41,8 @@ pub async fn run(ctx: &SessionContext, statement: &Statement) -> Result<Outcome>
         let plan = frame.create_physical_plan().await?;
         let answer = tokio::select! {
             answer = Answer::of_plan(Arc::clone(&plan), task) => answer?,
-            () = running_away(plan.as_ref()) => {
-                return exec_err!("stopped after moving {MOST_ROWS_MOVED} rows");
+            () = running_away(plan.as_ref(), most_rows) => {
+                return exec_err!("stopped after moving {most_rows} rows");
             }
         };
         let rows_moved = rows_moved(plan.as_ref());
@@ -44,8 +52,8 @@ pub async fn run(ctx: &SessionContext, statement: &Statement) -> Result<Outcome>
 }
 
 /// Returns once the plan has moved too many rows.
-async fn running_away(plan: &dyn ExecutionPlan) {
-    while rows_moved(plan) < MOST_ROWS_MOVED {
+async fn running_away(plan: &dyn ExecutionPlan, most_rows: usize) {
+    while rows_moved(plan) < most_rows {
         tokio::time::sleep(Duration::from_millis(100)).await;
     }
 }

@@ -8,11 +8,14 @@ use super::database::{Database, Sessions};
 use super::run::run;
 use super::statement::Statement;
 use super::tape::{Part, Tape};
+use crate::property::campaign::seeds;
 use crate::property::check::{Failure, Fault};
 use crate::support::Mode;
 
-/// How long one pass over the query, or over the database, may take.
-const PATIENCE: Duration = Duration::from_secs(20);
+/// How long one pass over the query, or over the database, may take. A long run hurries on.
+fn patience() -> Duration {
+    Duration::from_secs(if seeds(1).count() > 1 { 1 } else { 20 })
+}
 
 /// What stays the same while a failure shrinks: its fault and, for an error, how that begins.
 pub fn symptom(failure: &Failure) -> String {
@@ -105,7 +108,7 @@ async fn minimize<T>(
         let mut candidates: Vec<_> = candidates.collect();
         candidates.sort_by_cached_key(|(candidate, _)| size(candidate));
         for (candidate, used) in candidates {
-            if size(&candidate) >= size(value) || start.elapsed() > PATIENCE {
+            if size(&candidate) >= size(value) || start.elapsed() > patience() {
                 break;
             }
             if tried.insert(script(&candidate)) && fails(&candidate).await {
