@@ -19,7 +19,7 @@ use crate::declare::is_preparing;
 use crate::explain::{Reason, journal};
 use crate::statistics::Snapshot;
 use crate::workarounds::hazards::hazard;
-use crate::workarounds::nullability::{is_outdated, with_true_nullability};
+use crate::workarounds::nullability::{has_unreachable_null, with_true_nullability};
 use crate::workarounds::scan_functions::has_nested_call;
 use crate::workarounds::short_circuits::harden_conditions;
 
@@ -122,8 +122,8 @@ impl<'a> Context<'a> {
                     return Transformed::yes(rewritten);
                 }
             }
-            (Err(_), _) if any_node(&plan, is_outdated) => {
-                let reason = Reason::Unsupported("a column that is wrongly declared NOT NULL");
+            (Err(_), _) if any_node(&plan, has_unreachable_null) => {
+                let reason = Reason::Unsupported("a CASE that is NOT NULL only as it is written");
                 journal::note(name, || "the query".into(), Some(reason));
             }
             (Err(error), _) => journal::note(name, || "the query".into(), Some(error.into())),

@@ -30,6 +30,7 @@ use crate::physical::{Choices, mark_shared, with_order_of, with_plain_errors};
 use crate::rules::{Host, SubplanSharing, checks_rows, with_statistics};
 use crate::workarounds::computed_keys::with_qualified_keys;
 use crate::workarounds::nullability::without_schema_check;
+use crate::workarounds::short_circuits::harden_conditions;
 use crate::workarounds::window_keys::with_plain_window_keys;
 
 type Inner = Option<Arc<dyn QueryPlanner + Send + Sync>>;
@@ -63,9 +64,15 @@ impl Planner {
         let state = session.as_any().downcast_ref::<SessionState>();
         let lenient = state.and_then(|state| without_schema_check(state, plan));
         let session = lenient.as_ref().map_or(session, |state| state);
+        let is_enabled = EagerOptions::of(session.config_options()).enabled;
+        // DataFusion may have merged the filters of a rewrite since that was checked.
+        let hardened = is_enabled
+            .then(|| harden_conditions(plan.clone()).ok())
+            .flatten();
+        let plan = hardened.as_ref().unwrap_or(plan);
         let mut planned = self.attempt(plan, session).await;
         if planned.is_err()
-            && EagerOptions::of(session.config_options()).enabled
+            && is_enabled
             && can_plan_again(plan)
             && let Ok(mended) = with_plain_window_keys(plan.clone())
             && mended.transformed

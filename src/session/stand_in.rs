@@ -11,7 +11,7 @@ use crate::EagerOptions;
 use crate::declare::Rule;
 use crate::workarounds::constant_filters::keep_above_totals;
 use crate::workarounds::dependencies::keep_whole_sorts;
-use crate::workarounds::leaf_projections::keep_sound_moves;
+use crate::workarounds::leaf_projections::{keep_sound_moves, on_fresh_schemas};
 use crate::workarounds::prepared_plans::{as_stored, waits_for_execute};
 
 type Workaround = fn(&Rule, LogicalPlan, &dyn OptimizerConfig) -> Result<Transformed<LogicalPlan>>;
@@ -28,6 +28,7 @@ impl StandIn {
         let workaround: Option<Workaround> = match own.name() {
             "eliminate_duplicated_expr" => Some(keep_whole_sorts),
             "extract_leaf_expressions" | "push_down_leaf_projections" => Some(keep_sound_moves),
+            "optimize_projections" => Some(on_fresh_schemas),
             "push_down_filter" => Some(keep_above_totals),
             _ => None,
         };

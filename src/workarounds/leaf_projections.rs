@@ -9,6 +9,7 @@ use datafusion::common::{Column, Result};
 use datafusion::logical_expr::{Expr, ExpressionPlacement, LogicalPlan};
 use datafusion::optimizer::OptimizerConfig;
 
+use super::nullability::refresh;
 use crate::algebra::expr::is_within;
 use crate::algebra::plan::{any_expr, any_node, for_each_node};
 use crate::declare::Rule;
@@ -39,6 +40,21 @@ pub(crate) fn keep_sound_moves(
         Ok(moved) if !moved.transformed || is_faithful(&moved.data, &plan) => moved,
         _ => Transformed::no(plan),
     })
+}
+
+/// Runs the `rule` that prunes columns by their positions, on schemas that are up to date. A move
+/// may reorder the columns of a node, and in a plan with subqueries its parent is not told.
+pub(crate) fn on_fresh_schemas(
+    rule: &Rule,
+    mut plan: LogicalPlan,
+    config: &dyn OptimizerConfig,
+) -> Result<Transformed<LogicalPlan>> {
+    let has_moved = |node: &LogicalPlan| matches!(node, LogicalPlan::Projection(own) if own.expr.iter().any(is_extracted));
+    if any_node(&plan, has_moved) && any_node(&plan, is_broken) {
+        plan =
+            (plan.transform_up_with_subqueries(|node| refresh(node).map(Transformed::yes)))?.data;
+    }
+    rule.rewrite(plan, config)
 }
 
 fn is_extracted(expr: &Expr) -> bool {

@@ -20,7 +20,7 @@ use datafusion::physical_expr::create_physical_expr;
 
 use crate::EagerOptions;
 use crate::algebra::lineage::has_grouping_sets;
-use crate::algebra::plan::any_node;
+use crate::algebra::plan::{any_expr, any_node, scope};
 
 /// `state` without the check, if `plan` would meet it. An aggregate is built on the physical
 /// schema of its input, so nothing relies on the check.
@@ -108,13 +108,17 @@ fn misdeclares(plan: &LogicalPlan) -> bool {
         .any(|expr| is_misdeclared(expr, input.schema()))
 }
 
-/// Whether the node `plan` still declares a column NOT NULL whose expression has turned nullable.
-pub(crate) fn is_outdated(plan: &LogicalPlan) -> bool {
-    let Ok(fresh) = refresh(plan.clone()) else {
+/// Whether the node `plan` has a CASE that is declared NOT NULL since its tests keep a NULL from
+/// its results. DataFusion no longer sees that once the two are computed apart.
+pub(crate) fn has_unreachable_null(plan: &LogicalPlan) -> bool {
+    let Ok(schema) = scope(plan) else {
         return false;
     };
-    let mut fields = plan.schema().fields().iter().zip(fresh.schema().fields());
-    fields.any(|(declared, real)| real.is_nullable() && !declared.is_nullable())
+    let is_nullable = |expr: &Expr| expr.nullable(&schema).unwrap_or(true);
+    any_expr(plan, |expr| {
+        matches!(expr, Expr::Case(case)
+            if !is_nullable(expr) && case.when_then_expr.iter().any(|(_, then)| is_nullable(then)))
+    })
 }
 
 fn redeclare(node: LogicalPlan) -> Result<LogicalPlan> {
