@@ -250,12 +250,15 @@ pub(crate) fn rename(input: Plan, exprs: Vec<Expr>, schema: &DFSchema) -> Result
 pub(crate) fn stand_in(input: Plan, exprs: Vec<Expr>, schema: &DFSchema) -> Result<Plan> {
     let plan = rename(input, exprs, schema)?;
     let (new, old) = (plan.schema().fields(), schema.fields());
-    let fits = new.len() == old.len()
-        && new.iter().zip(old).all(|(new, old)| {
-            new.data_type() == old.data_type() && (old.is_nullable() || !new.is_nullable())
-        });
-    match fits {
-        true => Ok(plan),
-        false => internal_err!("a rewrite changed the schema from {old:?} to {new:?}"),
+    let pairs = || new.iter().zip(old);
+    if new.len() != old.len() || pairs().any(|(new, old)| new.data_type() != old.data_type()) {
+        return internal_err!("a rewrite changed the schema from {old:?} to {new:?}");
+    }
+    match pairs().find(|(new, old)| new.is_nullable() && !old.is_nullable()) {
+        Some((field, _)) => internal_err!("{MADE_NULLABLE} {}", field.name()),
+        None => Ok(plan),
     }
 }
+
+/// What [`stand_in`] says of a plan that had the right types.
+pub(crate) const MADE_NULLABLE: &str = "a rewrite allowed NULLs in";

@@ -16,6 +16,7 @@ use datafusion::physical_plan::ExecutionPlan;
 use super::batches::Plan;
 use crate::EagerOptions;
 use crate::workarounds::aggregate_bounds::has_unsound_bounds;
+use crate::workarounds::filtered_totals::is_filtered_total;
 use crate::workarounds::loop_join_guards::is_guarded_loop_join;
 use crate::workarounds::merge_join_filters::is_filtered_merge_join;
 use crate::workarounds::namesakes::{dynamic_filter_could_stray, filter_could_stray};
@@ -43,6 +44,7 @@ impl Guarded {
     pub fn wrap(rule: &mut Rule) {
         let mishandles: fn(&dyn ExecutionPlan) -> bool = match rule.name() {
             _ if (rule.as_ref() as &dyn Any).is::<Self>() => return,
+            "aggregate_statistics" => is_filtered_total,
             "FilterPushdown" => filter_could_stray,
             DYNAMIC_FILTERS => |node| has_float_key(node) || dynamic_filter_could_stray(node),
             PROJECTIONS => |node| is_filtered_merge_join(node) || is_guarded_loop_join(node),

@@ -19,7 +19,7 @@ use crate::declare::is_preparing;
 use crate::explain::{Reason, journal};
 use crate::statistics::Snapshot;
 use crate::workarounds::hazards::hazard;
-use crate::workarounds::nullability::{has_unreachable_null, with_true_nullability};
+use crate::workarounds::nullability::{unless_by_case, with_true_nullability};
 use crate::workarounds::scan_functions::has_nested_call;
 use crate::workarounds::short_circuits::harden_conditions;
 
@@ -122,11 +122,10 @@ impl<'a> Context<'a> {
                     return Transformed::yes(rewritten);
                 }
             }
-            (Err(_), _) if any_node(&plan, has_unreachable_null) => {
-                let reason = Reason::Unsupported("a CASE that is NOT NULL only as it is written");
+            (Err(error), _) => {
+                let reason = unless_by_case(error.into(), &plan);
                 journal::note(name, || "the query".into(), Some(reason));
             }
-            (Err(error), _) => journal::note(name, || "the query".into(), Some(error.into())),
         }
         drop(context);
         Transformed::no(Arc::unwrap_or_clone(plan))

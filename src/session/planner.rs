@@ -29,7 +29,9 @@ use crate::options::runs_on_cluster;
 use crate::physical::{Choices, mark_shared, with_order_of, with_plain_errors};
 use crate::rules::{Host, SubplanSharing, checks_rows, with_statistics};
 use crate::workarounds::computed_keys::with_qualified_keys;
+use crate::workarounds::dictionary_casts::with_casts_by_row;
 use crate::workarounds::nullability::without_schema_check;
+use crate::workarounds::scan_functions::with_calls_apart;
 use crate::workarounds::short_circuits::harden_conditions;
 use crate::workarounds::window_keys::with_plain_window_keys;
 
@@ -65,19 +67,16 @@ impl Planner {
         let lenient = state.and_then(|state| without_schema_check(state, plan));
         let session = lenient.as_ref().map_or(session, |state| state);
         let is_enabled = EagerOptions::of(session.config_options()).enabled;
-        // DataFusion may have merged the filters of a rewrite since that was checked.
-        let hardened = is_enabled
-            .then(|| harden_conditions(plan.clone()).ok())
-            .flatten();
-        let plan = hardened.as_ref().unwrap_or(plan);
+        let mended = is_enabled.then(|| mend(plan.clone()).ok()).flatten();
+        let plan = mended.as_ref().unwrap_or(plan);
         let mut planned = self.attempt(plan, session).await;
         if planned.is_err()
             && is_enabled
             && can_plan_again(plan)
-            && let Ok(mended) = with_plain_window_keys(plan.clone())
-            && mended.transformed
+            && let Ok(plain) = with_plain_window_keys(plan.clone())
+            && plain.transformed
         {
-            planned = self.attempt(&mended.data, session).await.or(planned);
+            planned = self.attempt(&plain.data, session).await.or(planned);
         }
         match checks_rows(plan) && !runs_on_cluster(session.config_options()) {
             true => planned.map(with_plain_errors),
@@ -132,6 +131,11 @@ impl Planner {
             None => Ok(plan),
         }
     }
+}
+
+/// Steers around the faults that show in a plan only once DataFusion's rules are done with it.
+fn mend(plan: LogicalPlan) -> Result<LogicalPlan> {
+    with_calls_apart(with_casts_by_row(harden_conditions(plan)?)?)
 }
 
 /// DataFusion's own planner has a private type.

@@ -13,6 +13,7 @@ use crate::workarounds::constant_filters::keep_above_totals;
 use crate::workarounds::dependencies::keep_whole_sorts;
 use crate::workarounds::leaf_projections::{keep_sound_moves, on_fresh_schemas};
 use crate::workarounds::prepared_plans::{as_stored, waits_for_execute};
+use crate::workarounds::union_filters::with_tables;
 
 type Workaround = fn(&Rule, LogicalPlan, &dyn OptimizerConfig) -> Result<Transformed<LogicalPlan>>;
 
@@ -29,7 +30,9 @@ impl StandIn {
             "eliminate_duplicated_expr" => Some(keep_whole_sorts),
             "extract_leaf_expressions" | "push_down_leaf_projections" => Some(keep_sound_moves),
             "optimize_projections" => Some(on_fresh_schemas),
-            "push_down_filter" => Some(keep_above_totals),
+            "push_down_filter" => {
+                Some(|rule, plan, config| keep_above_totals(rule, with_tables(plan)?, config))
+            }
             _ => None,
         };
         let rule = Arc::clone(own);

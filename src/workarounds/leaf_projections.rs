@@ -61,13 +61,21 @@ fn is_extracted(expr: &Expr) -> bool {
     matches!(expr, Expr::Alias(alias) if alias.name.starts_with(EXTRACTED))
 }
 
-/// Whether `new` is a valid plan that has the columns of `old`, and computes all that it did.
+/// Whether `new` is a valid plan that has the columns of `old` in their order, and computes all
+/// that it did.
 fn is_faithful(new: &LogicalPlan, old: &LogicalPlan) -> bool {
     let is_kept = |column: &Column| match column.name.starts_with(EXTRACTED) {
         true => new.schema().has_column_with_unqualified_name(&column.name),
         false => is_within(&Expr::Column(column.clone()), new.schema()),
     };
+    // A union above goes by position.
+    let order = |of: &LogicalPlan, among: &LogicalPlan| {
+        let mut columns = of.schema().columns();
+        columns.retain(|own| !own.name.starts_with(EXTRACTED) && among.schema().has_column(own));
+        columns
+    };
     old.schema().columns().iter().all(is_kept)
+        && order(old, new) == order(new, old)
         && computed_columns(new) >= computed_columns(old)
         && !any_node(new, is_broken)
 }
@@ -92,15 +100,20 @@ fn is_broken(node: &LogicalPlan) -> bool {
         let rebuilt = node.clone().recompute_schema();
         return !rebuilt.is_ok_and(|new| new.schema().field_names() == node.schema().field_names());
     };
-    // A union goes by position, and an extracted column may have come first in one branch.
+    // A union goes by position, and a move may have reordered the columns of one branch.
     let extracted = |plan: &LogicalPlan| -> Vec<_> {
         let names = plan.schema().fields().iter().map(|field| field.name());
         names
             .map(|name| name.starts_with(EXTRACTED).then(|| name.clone()))
             .collect()
     };
-    union
-        .inputs
-        .iter()
-        .any(|input| extracted(input) != extracted(node))
+    let has_moved = |input: &LogicalPlan| {
+        let (own, names) = (input.schema().fields(), union.schema.fields());
+        (own.iter().zip(names)).any(|(field, named)| {
+            field.name() != named.name()
+                && names.find(field.name()).is_some()
+                && own.find(named.name()).is_some()
+        })
+    };
+    (union.inputs.iter()).any(|input| extracted(input) != extracted(node) || has_moved(input))
 }

@@ -20,7 +20,8 @@ use datafusion::physical_expr::create_physical_expr;
 
 use crate::EagerOptions;
 use crate::algebra::lineage::has_grouping_sets;
-use crate::algebra::plan::{any_expr, any_node, scope};
+use crate::algebra::plan::{MADE_NULLABLE, any_expr, any_node};
+use crate::explain::Reason;
 
 /// `state` without the check, if `plan` would meet it. An aggregate is built on the physical
 /// schema of its input, so nothing relies on the check.
@@ -108,17 +109,16 @@ fn misdeclares(plan: &LogicalPlan) -> bool {
         .any(|expr| is_misdeclared(expr, input.schema()))
 }
 
-/// Whether the node `plan` has a CASE that is declared NOT NULL since its tests keep a NULL from
-/// its results. DataFusion no longer sees that once the two are computed apart.
-pub(crate) fn has_unreachable_null(plan: &LogicalPlan) -> bool {
-    let Ok(schema) = scope(plan) else {
-        return false;
-    };
-    let is_nullable = |expr: &Expr| expr.nullable(&schema).unwrap_or(true);
-    any_expr(plan, |expr| {
-        matches!(expr, Expr::Case(case)
-            if !is_nullable(expr) && case.when_then_expr.iter().any(|(_, then)| is_nullable(then)))
-    })
+/// The `reason` why `plan` was not rewritten, unless a CASE explains that. One whose tests keep a
+/// NULL from its results is declared NOT NULL only until the two are computed apart.
+pub(crate) fn unless_by_case(reason: Reason, plan: &LogicalPlan) -> Reason {
+    let has_case = |node: &LogicalPlan| any_expr(node, |expr| matches!(expr, Expr::Case(_)));
+    match reason {
+        Reason::Internal(error) if error.contains(MADE_NULLABLE) && any_node(plan, has_case) => {
+            Reason::Unsupported("a CASE that is NOT NULL only as it is written")
+        }
+        reason => reason,
+    }
 }
 
 fn redeclare(node: LogicalPlan) -> Result<LogicalPlan> {

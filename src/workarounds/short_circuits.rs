@@ -8,7 +8,7 @@ use std::sync::Arc;
 use datafusion::arrow::datatypes::Schema;
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{DFSchema, Result};
-use datafusion::logical_expr::{BinaryExpr, Expr, LogicalPlan, Operator, binary_expr, lit};
+use datafusion::logical_expr::{BinaryExpr, Expr, Filter, LogicalPlan, Operator, binary_expr, lit};
 use datafusion::physical_expr::expressions as physical;
 use datafusion::physical_plan::{ExecutionPlan, PhysicalExpr};
 
@@ -30,9 +30,26 @@ pub(crate) fn harden_conditions(plan: LogicalPlan) -> Result<LogicalPlan> {
             return Ok(Transformed::no(node));
         }
         let schema = scope(&node)?;
-        node.map_expressions(|expr| harden(expr, &schema))
+        let guard = guard_below(&node, &schema);
+        node.map_expressions(|expr| match &guard {
+            Some(guard) => harden(guard.clone().and(expr), &schema),
+            None => harden(expr, &schema),
+        })
     });
     Ok(hardened?.data)
+}
+
+/// The test right below the filter `node`, if a division of `node` relies on it. The physical
+/// optimizer merges two such filters, with the upper one first.
+fn guard_below(node: &LogicalPlan, schema: &DFSchema) -> Option<Expr> {
+    let LogicalPlan::Filter(upper) = node else {
+        return None;
+    };
+    let LogicalPlan::Filter(Filter { predicate, .. }) = upper.input.as_ref() else {
+        return None;
+    };
+    (!predicate.is_volatile() && divides_by_tested(&upper.predicate, predicate, schema))
+        .then(|| predicate.clone())
 }
 
 /// Whether `expr` relies on an AND or OR to keep a division from failing.

@@ -2,7 +2,20 @@
 //!
 //! The bare name then fails to resolve, or finds another column, once the joins change.
 
+use datafusion::common::Result;
 use datafusion::logical_expr::LogicalPlan;
+
+use crate::algebra::expr::qualified;
+
+/// `node` with the tables of its columns, if it is such a filter. It must not have moved yet.
+pub(crate) fn with_tables(mut node: LogicalPlan) -> Result<LogicalPlan> {
+    if lost_its_table(&node)
+        && let LogicalPlan::Filter(filter) = &mut node
+    {
+        filter.predicate = qualified(&filter.predicate, filter.input.schema())?;
+    }
+    Ok(node)
+}
 
 /// Whether `node` is such a filter.
 pub(super) fn lost_its_table(node: &LogicalPlan) -> bool {

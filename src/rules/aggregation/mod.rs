@@ -15,7 +15,7 @@ use crate::algebra::names::Label;
 use crate::algebra::plan::Plan;
 use crate::explain::{journal, list};
 use crate::rules::walk::map_inputs;
-use crate::workarounds::nullability::with_true_nullability;
+use crate::workarounds::nullability::{unless_by_case, with_true_nullability};
 use choice::Chooser;
 use query::Query;
 
@@ -119,7 +119,11 @@ fn optimize(context: &Context, plan: &Plan) -> Option<Plan> {
         .push_all(query)
     });
     pushed.unwrap_or_else(|reason| {
-        journal::note(NAME, || subject(aggregate), Some(reason));
+        journal::note(
+            NAME,
+            || subject(aggregate),
+            Some(unless_by_case(reason, plan)),
+        );
         None
     })
 }

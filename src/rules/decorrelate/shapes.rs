@@ -12,6 +12,7 @@ use crate::algebra::expr::{self, columns, subquery};
 use crate::algebra::lineage::has_grouping_sets;
 use crate::algebra::plan::{Plan, any_expr, any_node, inputs, own_subqueries, under_layer};
 use crate::algebra::sources::is_stream;
+use crate::workarounds::zoned_constants::is_zoned_value;
 
 /// The most rows that `node` keeps, if it is a LIMIT that skips none.
 pub(super) fn first_rows(node: &LogicalPlan) -> Option<usize> {
@@ -103,7 +104,7 @@ pub(super) fn needs_join(expr: &Expr) -> bool {
 
 /// Whether `expr` must be computed once, where it stands, and not be copied to its uses.
 pub(super) fn is_pinned(expr: &Expr) -> bool {
-    expr.is_volatile() || needs_join(expr) || expr::is_large(expr)
+    expr.is_volatile() || needs_join(expr) || expr::is_large(expr) || is_zoned_value(expr)
 }
 
 /// The node below the projections of `plan`, and the columns of `plan` over that node.

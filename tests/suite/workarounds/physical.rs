@@ -186,3 +186,21 @@ async fn sorted_grouping_sets() -> Result<()> {
     let sql = "SELECT count(*) FROM (SELECT id FROM (SELECT id, k, x FROM s GROUP BY GROUPING SETS ((id, k), (id, x))) GROUP BY id)";
     Stock::after(script).await?.is_wrong(sql, &["40"]).await
 }
+
+#[tokio::test]
+async fn dictionary_casts() -> Result<()> {
+    let table = "CREATE TABLE t AS SELECT arrow_cast(c, 'Dictionary(Int32, Utf8)') AS c \
+                 FROM (VALUES ('1'), ('n/a')) v(c)";
+    let sql = "SELECT CAST(c AS INT) FROM t WHERE c <> 'n/a'";
+    Stock::after(table).await?.fails(sql, "'n/a'").await
+}
+
+#[tokio::test]
+async fn filtered_totals() -> Result<()> {
+    let table = "CREATE TABLE t AS SELECT value AS k FROM range(3)";
+    let sql = "SELECT count(*) FILTER (WHERE n = 1) FROM (SELECT count(*) AS n FROM t)";
+    Stock::after(table)
+        .await?
+        .fails(sql, "does not match")
+        .await
+}
