@@ -20,7 +20,6 @@ use crate::explain::{Reason, journal};
 use crate::statistics::Snapshot;
 use crate::workarounds::hazards::hazard;
 use crate::workarounds::nullability::{unless_by_case, with_true_nullability};
-use crate::workarounds::scan_functions::has_nested_call;
 use crate::workarounds::short_circuits::harden_conditions;
 
 /// A rewrite must promise to cost at most this share of the original. Smaller gains
@@ -112,10 +111,6 @@ impl<'a> Context<'a> {
         };
         let plan = Arc::new(plan);
         match journal::draft(|| rewrite(&context, &plan)?.map(repair).transpose()) {
-            (Ok(Some(new)), _) if has_nested_call(&new) && !has_nested_call(&plan) => {
-                let reason = Reason::Unsupported("a function that only its scan can compute");
-                journal::note(name, || "the query".into(), Some(reason));
-            }
             (Ok(rewritten), decisions) => {
                 journal::keep(decisions);
                 if let Some(rewritten) = rewritten {

@@ -13,6 +13,7 @@ use crate::algebra::joins::{Role, ignores_unmatched, keys, source_of};
 use crate::algebra::nulls::is_strict;
 use crate::algebra::plan::{Plan, any_expr, scope, tables};
 use crate::explain::{Reason, journal, list};
+use crate::workarounds::pinned_columns::could_name_a_folder;
 
 const NAME: &str = "eager_inner_joins";
 
@@ -114,9 +115,12 @@ fn is_legal(join: &Plan, path: &[&Plan]) -> bool {
                     .map_or(true, |schema| may_fail(expr, schema))
             })
         });
-    let reason = risks
-        .next()
-        .map(|e| Reason::ConditionMayFail(e.to_string()));
+    let reason = match risks.next() {
+        Some(risk) => Some(Reason::ConditionMayFail(risk.to_string())),
+        None => {
+            could_name_a_folder(join).then_some(Reason::Unsupported("an ON that names a folder"))
+        }
+    };
     let subject = || format!("outer join of [{}]", list(tables(join)));
     journal::note(NAME, subject, reason.clone());
     reason.is_none()

@@ -31,7 +31,6 @@ use crate::rules::{Host, SubplanSharing, checks_rows, with_statistics};
 use crate::workarounds::computed_keys::with_qualified_keys;
 use crate::workarounds::dictionary_casts::with_casts_by_row;
 use crate::workarounds::nullability::without_schema_check;
-use crate::workarounds::scan_functions::with_calls_apart;
 use crate::workarounds::short_circuits::harden_conditions;
 use crate::workarounds::window_keys::with_plain_window_keys;
 
@@ -135,7 +134,7 @@ impl Planner {
 
 /// Steers around the faults that show in a plan only once DataFusion's rules are done with it.
 fn mend(plan: LogicalPlan) -> Result<LogicalPlan> {
-    with_calls_apart(with_casts_by_row(harden_conditions(plan)?)?)
+    with_casts_by_row(harden_conditions(plan)?)
 }
 
 /// DataFusion's own planner has a private type.

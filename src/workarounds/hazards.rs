@@ -7,6 +7,7 @@ use super::changed_rows::changes_rows;
 use super::constant_filters::filters_total_by_constant;
 use super::distinct_xor::needs_one_partition;
 use super::file_partitions;
+use super::scan_functions::calls_scan_function;
 use super::union_filters::lost_its_table;
 use super::union_metadata::has_conflicting_metadata;
 use crate::algebra::plan::any_node;
@@ -22,6 +23,8 @@ pub(crate) fn hazard(plan: &LogicalPlan, config: &ConfigOptions) -> Option<&'sta
         Some("bit_xor(DISTINCT) beside other aggregates")
     } else if any_node(plan, filters_total_by_constant) {
         Some("a test without columns on a grand total")
+    } else if any_node(plan, calls_scan_function) {
+        Some("a function that only its scan can compute")
     } else if !any_node(plan, is_union) {
         None
     } else if any_node(plan, |node| {

@@ -26,7 +26,7 @@ pub(crate) mod piecewise_join;
 pub(crate) mod pinned_columns;
 pub(crate) mod prepared_plans;
 pub(crate) mod repeated_sorts;
-pub(crate) mod scan_functions;
+mod scan_functions;
 pub(crate) mod short_circuits;
 pub(crate) mod sorted_grouping_sets;
 pub(crate) mod sunk_projections;

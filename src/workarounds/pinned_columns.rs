@@ -10,8 +10,12 @@
 
 use datafusion::datasource::listing::ListingTable;
 use datafusion::logical_expr::TableProviderFilterPushDown::Exact;
-use datafusion::logical_expr::{BinaryExpr, Expr, LogicalPlan, Operator, TableScan, binary_expr};
+use datafusion::logical_expr::utils::split_conjunction;
+use datafusion::logical_expr::{
+    BinaryExpr, Expr, Join, LogicalPlan, Operator, TableScan, binary_expr,
+};
 
+use crate::algebra::plan::any_node;
 use crate::algebra::sources::{can_rescan, provider};
 
 /// Whether the filter `conjunct` would choose a folder of `scan` by its spelling.
@@ -42,6 +46,23 @@ pub(crate) fn spells_a_folder(conjunct: &Expr, scan: &TableScan) -> bool {
 /// so even a repeat must stay.
 pub(crate) fn names_a_folder(node: &LogicalPlan) -> bool {
     matches!(node, LogicalPlan::TableScan(scan) if scan.filters.iter().any(|test| spells_a_folder(test, scan)))
+}
+
+/// Whether the condition of `join` has such a filter, for one of its tables.
+pub(crate) fn could_name_a_folder(join: &LogicalPlan) -> bool {
+    let LogicalPlan::Join(Join {
+        filter: Some(filter),
+        ..
+    }) = join
+    else {
+        return false;
+    };
+    let mut tests = split_conjunction(filter);
+    tests.retain(|test| test.column_refs().len() == 1);
+    any_node(
+        join,
+        |node| matches!(node, LogicalPlan::TableScan(scan) if tests.iter().any(|test| spells_a_folder(test, scan))),
+    )
 }
 
 /// A filter that `conjunct` implies, which prunes files as well but pins no column.

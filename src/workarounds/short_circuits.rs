@@ -8,11 +8,12 @@ use std::sync::Arc;
 use datafusion::arrow::datatypes::Schema;
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{DFSchema, Result};
-use datafusion::logical_expr::{BinaryExpr, Expr, Filter, LogicalPlan, Operator, binary_expr, lit};
+use datafusion::logical_expr::utils::{conjunction, split_conjunction};
+use datafusion::logical_expr::{BinaryExpr, Expr, LogicalPlan, Operator, binary_expr, lit};
 use datafusion::physical_expr::expressions as physical;
 use datafusion::physical_plan::{ExecutionPlan, PhysicalExpr};
 
-use crate::algebra::expr::{any, case, children, operands};
+use crate::algebra::expr::{any, case, children, is_within, operands};
 use crate::algebra::fallible::{divisor, mask, risky_operand};
 use crate::algebra::plan::{any_expr, any_node, scope};
 use crate::algebra::risks::{count, is_risky};
@@ -39,17 +40,31 @@ pub(crate) fn harden_conditions(plan: LogicalPlan) -> Result<LogicalPlan> {
     Ok(hardened?.data)
 }
 
-/// The test right below the filter `node`, if a division of `node` relies on it. The physical
-/// optimizer merges two such filters, with the upper one first.
+/// The tests below the filter `node` that its divisions rely on. The physical optimizer merges
+/// filters, with the upper one first.
 fn guard_below(node: &LogicalPlan, schema: &DFSchema) -> Option<Expr> {
     let LogicalPlan::Filter(upper) = node else {
         return None;
     };
-    let LogicalPlan::Filter(Filter { predicate, .. }) = upper.input.as_ref() else {
-        return None;
-    };
-    (!predicate.is_volatile() && divides_by_tested(&upper.predicate, predicate, schema))
-        .then(|| predicate.clone())
+    let (mut below, mut tests) = (upper.input.as_ref(), vec![]);
+    loop {
+        below = match below {
+            LogicalPlan::Filter(filter) => {
+                tests.extend(split_conjunction(&filter.predicate));
+                &filter.input
+            }
+            LogicalPlan::Projection(own) if own.expr.iter().all(|e| e.try_as_col().is_some()) => {
+                &own.input
+            }
+            _ => break,
+        };
+    }
+    tests.retain(|test| {
+        is_within(test, schema)
+            && !test.is_volatile()
+            && divides_by_tested(&upper.predicate, test, schema)
+    });
+    conjunction(tests.into_iter().cloned())
 }
 
 /// Whether `expr` relies on an AND or OR to keep a division from failing.

@@ -22,7 +22,7 @@ use crate::algebra::fallible::may_fail;
 use crate::algebra::joins::{self, Role};
 use crate::algebra::lineage::{group_keys, has_grouping_sets, lower};
 use crate::algebra::normalize::normalize;
-use crate::algebra::plan::{self, Plan, any_expr, inputs, with_inputs};
+use crate::algebra::plan::{self, Plan, inputs, with_inputs};
 use crate::algebra::sources::is_stream;
 use crate::explain::Reason;
 use crate::workarounds::leaf_projections::is_leaf_expression;
@@ -104,13 +104,6 @@ impl Placer<'_> {
     }
 
     fn through(self, node: &Plan, test: &Expr) -> Placed {
-        if any_expr(node, |expr| {
-            expr.is_volatile_node() && is_leaf_expression(expr)
-        }) {
-            return Err(Reason::Unsupported(
-                "a function that only its scan can compute",
-            ));
-        }
         let lowered = lower(node, std::slice::from_ref(test)).and_then(|mut all| all.pop());
         let (Some(lowered), Some(input)) = (lowered, inputs(node).pop()) else {
             return Err(Reason::Unsupported(
