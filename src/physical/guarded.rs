@@ -23,6 +23,7 @@ use crate::workarounds::namesakes::{dynamic_filter_could_stray, filter_could_str
 use crate::workarounds::nan_bounds::has_float_key;
 use crate::workarounds::sunk_projections::{exposure, has_movable_risk};
 use crate::workarounds::window_keys::lacks_a_sort;
+use crate::workarounds::zoned_bounds::has_rezoned_key;
 
 type Rule = Arc<dyn PhysicalOptimizerRule + Send + Sync>;
 
@@ -46,7 +47,9 @@ impl Guarded {
             _ if (rule.as_ref() as &dyn Any).is::<Self>() => return,
             "aggregate_statistics" => is_filtered_total,
             "FilterPushdown" => filter_could_stray,
-            DYNAMIC_FILTERS => |node| has_float_key(node) || dynamic_filter_could_stray(node),
+            DYNAMIC_FILTERS => |node| {
+                has_float_key(node) || has_rezoned_key(node) || dynamic_filter_could_stray(node)
+            },
             PROJECTIONS => |node| is_filtered_merge_join(node) || is_guarded_loop_join(node),
             _ => return,
         };

@@ -11,7 +11,7 @@ use crate::algebra::expr::position;
 use crate::algebra::fallible::may_fail;
 use crate::algebra::joins::{Role, ignores_unmatched, keys, source_of};
 use crate::algebra::nulls::is_strict;
-use crate::algebra::plan::{Plan, any_expr, scope, tables};
+use crate::algebra::plan::{Plan, any_expr, for_each_node, scope, tables};
 use crate::explain::{Reason, journal, list};
 use crate::workarounds::pinned_columns::could_name_a_folder;
 
@@ -99,23 +99,24 @@ fn without_padding(join: &Join, sources: &[(usize, usize)]) -> Option<Join> {
 
 /// A condition on `path` may also test what a projection below it computes.
 fn is_legal(join: &Plan, path: &[&Plan]) -> bool {
-    let is_other =
-        |node: &&&Plan| !matches!(node.as_ref(), LogicalPlan::Filter(_) | LogicalPlan::Join(_));
-    let moves =
-        |node: &&&Plan| !is_other(node) || matches!(node.as_ref(), LogicalPlan::Projection(_));
-    let mut risks = path
-        .iter()
-        .skip_while(is_other)
-        .filter(moves)
-        .filter_map(|node| {
-            let (schema, mut exprs) = (scope(node), node.expressions().into_iter());
-            exprs.find(|expr| {
-                schema
-                    .as_ref()
-                    .map_or(true, |schema| may_fail(expr, schema))
-            })
-        });
-    let reason = match risks.next() {
+    let is_condition =
+        |node: &LogicalPlan| matches!(node, LogicalPlan::Filter(_) | LogicalPlan::Join(_));
+    let is_projection = |node: &LogicalPlan| matches!(node, LogicalPlan::Projection(_));
+    let risk_of = |node: &LogicalPlan| {
+        let schema = scope(node);
+        let fails = |expr: &Expr| schema.as_ref().map_or(true, |own| may_fail(expr, own));
+        node.expressions().into_iter().find(fails)
+    };
+    let mut risk = (path.iter().skip_while(|node| !is_condition(node)))
+        .filter(|node| is_condition(node) || is_projection(node))
+        .find_map(|node| risk_of(node));
+    // The conditions can now sink into the inputs of the join.
+    for_each_node(join, |node| {
+        if risk.is_none() && is_projection(node) {
+            risk = risk_of(node);
+        }
+    });
+    let reason = match risk {
         Some(risk) => Some(Reason::ConditionMayFail(risk.to_string())),
         None => {
             could_name_a_folder(join).then_some(Reason::Unsupported("an ON that names a folder"))

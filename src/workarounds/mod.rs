@@ -33,4 +33,5 @@ pub(crate) mod sunk_projections;
 pub(crate) mod union_filters;
 mod union_metadata;
 pub(crate) mod window_keys;
+pub(crate) mod zoned_bounds;
 pub(crate) mod zoned_constants;

@@ -8,12 +8,12 @@ use std::sync::Arc;
 use datafusion::arrow::datatypes::Schema;
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{DFSchema, Result};
-use datafusion::logical_expr::utils::{conjunction, split_conjunction};
+use datafusion::logical_expr::utils::{conjunction, split_binary, split_conjunction};
 use datafusion::logical_expr::{BinaryExpr, Expr, LogicalPlan, Operator, binary_expr, lit};
 use datafusion::physical_expr::expressions as physical;
 use datafusion::physical_plan::{ExecutionPlan, PhysicalExpr};
 
-use crate::algebra::expr::{any, case, children, is_within, operands};
+use crate::algebra::expr::{any, case, children, is_large, is_within, operands};
 use crate::algebra::fallible::{divisor, mask, risky_operand};
 use crate::algebra::plan::{any_expr, any_node, scope};
 use crate::algebra::risks::{count, is_risky};
@@ -84,15 +84,29 @@ fn harden(expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
             right,
         }) if divides_by_tested(&right, &left, schema) && !left.is_volatile() => {
             let decisive = lit(op == Operator::Or);
-            let is_open = binary_expr(Expr::clone(&left), Operator::IsDistinctFrom, decisive);
+            let is_open = short_guard(&left, op)
+                .map(|guard| binary_expr(guard, Operator::IsDistinctFrom, decisive));
             let masked = mask(*right, schema, |operator, operand| {
-                is_tested_division(operator, &left, schema)
-                    .then(|| case(is_open.clone(), operand.clone(), None))
+                let is_open = is_open
+                    .as_ref()
+                    .filter(|_| is_tested_division(operator, &left, schema))?;
+                Some(case(is_open.clone(), operand.clone(), None))
             })?;
             Ok(masked.update_data(|right| binary_expr(*left, op, right)))
         }
         other => Ok(Transformed::no(other)),
     })
+}
+
+/// `guard`, which is a chain of `op`, or its simple tests if it is long. It has the copies that
+/// earlier divisions were given, and so could double with each.
+fn short_guard(guard: &Expr, op: Operator) -> Option<Expr> {
+    if !is_large(guard) {
+        return Some(guard.clone());
+    }
+    let mut tests = split_binary(guard, op);
+    tests.retain(|test| !any(test, |node| divisor(node).is_some()));
+    (tests.into_iter().cloned()).reduce(|chain, test| binary_expr(chain, op, test))
 }
 
 /// Whether `expr` has a division, outside any CASE, by a column that `guard` tests.

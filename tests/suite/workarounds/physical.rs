@@ -204,3 +204,15 @@ async fn filtered_totals() -> Result<()> {
         .fails(sql, "does not match")
         .await
 }
+
+#[tokio::test]
+async fn zoned_bounds() -> Result<()> {
+    let tables = "COPY (SELECT arrow_cast(0, 'Timestamp(ms, \"-05:00\")') AS at FROM range(100)) \
+                  TO 'DIR/t.parquet'; \
+                  CREATE EXTERNAL TABLE t (at TIMESTAMP) STORED AS PARQUET LOCATION 'DIR/t.parquet'; \
+                  CREATE TABLE z AS SELECT TIMESTAMP '1970-01-01' AT TIME ZONE '-05:00' AS at";
+    Stock::after(tables)
+        .await?
+        .is_wrong("SELECT count(*) FROM z JOIN t ON z.at = t.at", &["100"])
+        .await
+}
