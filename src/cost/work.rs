@@ -15,6 +15,10 @@ use crate::options::runs_on_cluster;
 
 /// The fewest rows that a scan reads: a common Parquet row group.
 pub(super) const ROW_GROUP: f64 = 100_000.0;
+/// The rows of a batch, by default.
+const BATCH: f64 = 8_192.0;
+/// The most rows for which DataFusion builds one hash table for all partitions, by default.
+const SHARED_BY_STOCK: f64 = 131_072.0;
 /// Strings up to this length sit inside their view.
 const INLINE_BYTES: f64 = 12.0;
 /// Storing a group, emitting it and sending it to the partition that merges it.
@@ -252,7 +256,8 @@ pub(crate) fn builds_on_right(left: Input, right: Input) -> bool {
 impl Engine {
     /// Whether one core building a table for all partitions beats shuffling the inputs that
     /// are `unshuffled` so far. A hash table of a million rows takes five times as long for
-    /// each as a small one, unless the `span` of its key lets it index an array.
+    /// each as a small one, unless the `span` of its key lets it index an array. A shuffle
+    /// that fills no batch for each partition costs more to set up than it saves.
     pub fn shares_build(self, build: Input, span: Option<f64>, unshuffled: &[Input]) -> bool {
         let shuffle: f64 = unshuffled
             .iter()
@@ -263,7 +268,8 @@ impl Engine {
             true => 1.0,
             false => (rows / 200_000.0).clamp(1.0, 5.0),
         };
-        rows < 10_000.0 || (self.partitions - 1.0) * rows * (10.0 + build.width) * misses < shuffle
+        let few = (self.partitions * BATCH).clamp(10_000.0, SHARED_BY_STOCK);
+        rows < few || (self.partitions - 1.0) * rows * (10.0 + build.width) * misses < shuffle
     }
 
     /// A join that builds on its smaller input, tests a residual filter on `checked`

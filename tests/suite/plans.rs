@@ -267,3 +267,15 @@ async fn subqueries_merge_by_provider_and_not_by_name() -> Result<()> {
     }
     Ok(())
 }
+
+#[tokio::test]
+async fn a_table_too_small_to_fill_many_partitions_is_built_once() -> Result<()> {
+    let ctx = chain_session(Mode::Default).await?;
+    execute(&ctx, "SET datafusion.execution.target_partitions = 16").await?;
+    let sql = "SELECT count(*) FROM b JOIN c ON b_id = c_id";
+    assert_eq!(Answer::of(&ctx, sql).await?.lines(), ["100000"]);
+    let plan = ctx.sql(sql).await?.create_physical_plan().await?;
+    let plan = displayable(plan.as_ref()).indent(false).to_string();
+    assert!(plan.contains("mode=CollectLeft"), "{plan}");
+    Ok(())
+}
