@@ -63,6 +63,23 @@ async fn drops_the_rows_that_a_join_has_no_key_for_unless_switched_off() -> Resu
 }
 
 #[tokio::test]
+async fn a_table_that_filters_rows_itself_gets_all_the_keys_of_a_join() -> Result<()> {
+    let ctx = session(&Arc::default(), Mode::Default).await?;
+    let script = format!(
+        "DROP TABLE f; \
+         CREATE EXTERNAL TABLE f STORED AS PARQUET LOCATION '{URL}/f.parquet' \
+         OPTIONS ('format.pushdown_filters' 'true'); \
+         SET datafusion.optimizer.hash_join_inlist_pushdown_max_distinct_values = 0"
+    );
+    execute(&ctx, &script).await?;
+    let (rows, plan) = ran(&ctx, STAR).await?;
+    assert_eq!(rows, ["400 400"]);
+    let matched = counter(&plan, "pushdown_rows_matched");
+    assert_eq!(matched, 400, "{}", text(&plan));
+    Ok(())
+}
+
+#[tokio::test]
 async fn a_check_that_drops_little_or_fails_on_a_value_drops_nothing() -> Result<()> {
     let ctx = session(&Arc::default(), Mode::Default).await?;
     let (rows, plan) = ran(&ctx, "SELECT count(x) FROM f WHERE k <> 3").await?;

@@ -18,6 +18,7 @@ use crate::algebra::joins::key_operator;
 use crate::explain::{Reason, journal, list};
 use crate::physical::batches::{Expr, Plan, is_stable};
 use crate::physical::groups::Words;
+use crate::physical::scan::filters_rows;
 use crate::physical::substitute::unchanged;
 
 const OR_JOINS: &str = "eager_or_joins";
@@ -227,15 +228,17 @@ impl Shape {
     }
 
     /// Whether a plain hash join is faster with this operator. Only stock's can gather the
-    /// keys of several partitions for a scan to skip by.
+    /// keys of several partitions for a scan to skip by, or lend a scan its table to test rows in.
     fn gains_by_packing(&self, stock: &HashJoinExec) -> bool {
         let mut keys = self
             .branches
             .iter()
             .flat_map(|branch| &branch.keys)
             .map(|key| &key.data_type);
+        let scan_needs_stock = !stock.dynamic_expressions_produced().is_empty()
+            && (self.is_partitioned || filters_rows(stock.right()));
         self.allowed.plain_keys
-            && (!self.is_partitioned || stock.dynamic_expressions_produced().is_empty())
+            && !scan_needs_stock
             && self
                 .branches
                 .iter()

@@ -18,7 +18,7 @@ mod pruning;
 
 use std::sync::{Arc, OnceLock};
 
-use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::common::{Result, internal_datafusion_err};
 use datafusion::datasource::physical_plan::{
     FileOpener, FileScanConfig, FileSource, ParquetSource,
@@ -56,6 +56,15 @@ pub(super) fn with_checks(node: &Plan, checks: &[Check]) -> Option<Plan> {
         && projection.expr_iter().all(|expr| is_stable(&expr).is_ok())
         && files.all(|file| file.extensions.is_empty() && file.arrow_schema.is_none());
     is_plain.then(|| SubstituteExec::plan(Checked::new(checks.to_vec()), Arc::clone(node)))
+}
+
+/// Whether a Parquet scan in `plan` tests each row against the filters that are pushed to it.
+pub(super) fn filters_rows(plan: &Plan) -> bool {
+    let found = plan.exists(|node| {
+        let scan = node.downcast_ref().and_then(parquet);
+        Ok(scan.is_some_and(|(_, source)| source.table_parquet_options().global.pushdown_filters))
+    });
+    found.unwrap_or(false)
 }
 
 fn parquet(scan: &DataSourceExec) -> Option<(&FileScanConfig, &ParquetSource)> {
