@@ -22,7 +22,7 @@ use crate::workarounds::merge_join_filters::is_filtered_merge_join;
 use crate::workarounds::namesakes::{dynamic_filter_could_stray, filter_could_stray};
 use crate::workarounds::nan_bounds::has_float_key;
 use crate::workarounds::sunk_projections::{exposure, has_movable_risk};
-use crate::workarounds::window_keys::lacks_a_sort;
+use crate::workarounds::window_keys::{lacks_a_sort, with_missing_sorts};
 use crate::workarounds::zoned_bounds::has_rezoned_key;
 
 type Rule = Arc<dyn PhysicalOptimizerRule + Send + Sync>;
@@ -30,6 +30,7 @@ type Rule = Arc<dyn PhysicalOptimizerRule + Send + Sync>;
 /// The rule that pushes the filters that joins, sorts and aggregates make as they run.
 const DYNAMIC_FILTERS: &str = "FilterPushdown(Post)";
 const PROJECTIONS: &str = "ProjectionPushdown";
+const SANITY_CHECK: &str = "SanityCheckPlan";
 
 type Test<'a> = &'a dyn Fn(&dyn ExecutionPlan) -> bool;
 
@@ -51,6 +52,7 @@ impl Guarded {
                 has_float_key(node) || has_rezoned_key(node) || dynamic_filter_could_stray(node)
             },
             PROJECTIONS => |node| is_filtered_merge_join(node) || is_guarded_loop_join(node),
+            SANITY_CHECK => |_| false,
             _ => return,
         };
         let inner = Arc::clone(rule);
@@ -69,6 +71,13 @@ impl Guarded {
         } else {
             pushed
         })
+    }
+
+    /// A plan that fails gets a second chance, and keeps its own error if that fails too.
+    fn check(&self, plan: Plan, config: &ConfigOptions) -> Result<Plan> {
+        let check = |plan| self.inner.optimize(plan, config);
+        check(Arc::clone(&plan))
+            .or_else(|error| with_missing_sorts(plan).and_then(check).map_err(|_| error))
     }
 
     fn run(&self, plan: &Plan, mishandles: Test, config: &ConfigOptions) -> Result<Plan> {
@@ -122,6 +131,7 @@ impl PhysicalOptimizerRule for Guarded {
         }
         match self.name() {
             PROJECTIONS => self.push_projections(plan, &config),
+            SANITY_CHECK => self.check(plan, &config),
             _ => self.run(&plan, &self.mishandles, &config),
         }
     }

@@ -1,6 +1,7 @@
 //! A window may not recognize the sort that was made for it, and the plan then fails its sanity
 //! check. That happens if a computed key holds a scalar subquery. It also happens if the sort
-//! relies on two keys being equal, and projection pushdown then drops the proof of that.
+//! relies on two keys being equal, and projection pushdown then drops the proof of that, or if
+//! it was pushed below a join and lost a key that is known to be constant only there.
 
 use std::sync::Arc;
 
@@ -10,7 +11,9 @@ use datafusion::config::ConfigOptions;
 use datafusion::logical_expr::{Expr, LogicalPlan, Window};
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_optimizer::sanity_checker::SanityCheckPlan;
+use datafusion::physical_optimizer::utils::add_sort_above_with_check;
 use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::tree_node::PlanContext;
 use datafusion::physical_plan::windows::{BoundedWindowAggExec, WindowAggExec};
 
 use crate::algebra::expr::{columns, intern, named};
@@ -19,12 +22,30 @@ use crate::algebra::plan::{self, numbered};
 
 /// Whether `plan` has a window, and would fail the check.
 pub(crate) fn lacks_a_sort(plan: &Arc<dyn ExecutionPlan>, config: &ConfigOptions) -> Result<bool> {
-    let has_window =
-        plan.exists(|node| Ok(node.is::<BoundedWindowAggExec>() || node.is::<WindowAggExec>()))?;
-    Ok(has_window
+    Ok(plan.exists(|node| Ok(is_window(node.as_ref())))?
         && SanityCheckPlan::new()
             .optimize(Arc::clone(plan), config)
             .is_err())
+}
+
+fn is_window(node: &dyn ExecutionPlan) -> bool {
+    node.is::<BoundedWindowAggExec>() || node.is::<WindowAggExec>()
+}
+
+/// `plan` with a sort right below each window that does not recognize the order of its input.
+pub(crate) fn with_missing_sorts(plan: Arc<dyn ExecutionPlan>) -> Result<Arc<dyn ExecutionPlan>> {
+    let sorted = plan.transform_up(|node| {
+        let order = is_window(node.as_ref()).then(|| node.required_input_ordering().pop());
+        let Some(order) = order.flatten().flatten() else {
+            return Ok(Transformed::no(node));
+        };
+        node.map_children(|input| {
+            let input = PlanContext::<()>::new_default(input);
+            let sorted = add_sort_above_with_check(input, order.first().clone(), None)?;
+            Ok(Transformed::yes(sorted.plan))
+        })
+    });
+    Ok(sorted?.data)
 }
 
 /// `plan` with the keys of its windows computed below them.
