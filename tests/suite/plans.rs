@@ -14,7 +14,7 @@ use datafusion::prelude::{DataFrame, Expr, ParquetReadOptions, SessionContext, c
 use crate::support::answer::Answer;
 use crate::support::shops::{self, REVENUE, integers};
 use crate::support::store::{Store, URL};
-use crate::support::{Mode, assert_same, execute, explain};
+use crate::support::{Mode, assert_same, execute, explain, text};
 
 /// The joins as `(build probe)`, with each table named by the first letter of its columns.
 fn physical_tree(plan: &Arc<dyn ExecutionPlan>) -> String {
@@ -274,8 +274,7 @@ async fn a_table_too_small_to_fill_many_partitions_is_built_once() -> Result<()>
     execute(&ctx, "SET datafusion.execution.target_partitions = 16").await?;
     let sql = "SELECT count(*) FROM b JOIN c ON b_id = c_id";
     assert_eq!(Answer::of(&ctx, sql).await?.lines(), ["100000"]);
-    let plan = ctx.sql(sql).await?.create_physical_plan().await?;
-    let plan = displayable(plan.as_ref()).indent(false).to_string();
+    let plan = text(&ctx.sql(sql).await?.create_physical_plan().await?);
     assert!(plan.contains("mode=CollectLeft"), "{plan}");
     Ok(())
 }
